@@ -1,0 +1,1 @@
+"""Beams, machines, engines, the deposition matrix, DVHs and dose features."""

@@ -1,0 +1,62 @@
+"""Beam geometry after IEC 61217, and the choice of default beams."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from rtocl._arrays import Floats
+from rtocl.errors import InputError
+from rtocl.patient.grid import Triple
+from rtocl.patient.patient import Patient
+
+# For each DICOM patient position: the patient's direction that points to the gantry (IEC Y), and to the ceiling (Z).
+_ROOM_AXES = {
+    lead + side: ((0, 0, along), up)
+    for lead, along in (("HF", 1), ("FF", -1))
+    for side, up in (("S", (0, -1, 0)), ("P", (0, 1, 0)), ("DL", (-1, 0, 0)), ("DR", (1, 0, 0)))
+}
+
+
+@dataclass(frozen=True)
+class Beam:
+    """A coplanar beam. The couch and the collimator stay at zero."""
+
+    gantry_deg: float
+    isocentre_mm: Triple
+    position: str
+
+    @property
+    def axes(self) -> Floats:
+        """Rows: the IEC gantry X and Y axes, and the direction of travel, in patient coordinates."""
+        if self.position not in _ROOM_AXES:
+            raise InputError(f"The patient position '{self.position}' is none of {', '.join(_ROOM_AXES)}.")
+        y, z = (np.array(axis, dtype=float) for axis in _ROOM_AXES[self.position])
+        x = np.cross(y, z)
+        sin, cos = math.sin(math.radians(self.gantry_deg)), math.cos(math.radians(self.gantry_deg))
+        return np.array([cos * x - sin * z, y, -(sin * x + cos * z)])
+
+    def view(self, points_mm: Floats, source_mm: float) -> Floats:
+        """The beam's-eye view of points: X and Y projected on the isocentre's plane, and depth from the source."""
+        view = (points_mm - np.asarray(self.isocentre_mm)) @ self.axes.T
+        view[:, 2] += source_mm
+        view[:, :2] *= source_mm / view[:, 2:]
+        return view
+
+
+def default_angles(patient: Patient) -> tuple[float, ...]:
+    """Three gantry angles, 45 degrees apart, on the tumour's side, with the shortest paths from skin to target."""
+    centre = patient.structure("PTV").centroid_mm
+    section = patient.structure("Body").section(centre[2])
+    side = 1 if centre[0] >= patient.structure("SpinalCord").centroid_mm[0] else -1
+
+    def direction(angle: float) -> Floats:
+        return -Beam(angle, (0, 0, 0), patient.position).axes[2, :2]
+
+    def depth_mm(angle: float) -> float:
+        return float(section.intersection(shapely.LineString([centre[:2], centre[:2] + 1000 * direction(angle)])).length)
+
+    fans = [tuple(sorted(float((middle + turn) % 360) for turn in (-45, 0, 45))) for middle in range(0, 360, 15)]
+    on_side = [fan for fan in fans if all(side * direction(angle)[0] > -1e-9 for angle in fan)]
+    return min(on_side, key=lambda fan: sum(map(depth_mm, fan)))

@@ -1,0 +1,132 @@
+"""The one evaluator: every reported number and every hard goal is judged here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp
+
+from rtocl._arrays import Floats
+from rtocl.dose.metrics import Feature, Metric
+from rtocl.dose.probe import Probe
+from rtocl.dose.sampling import extreme_candidates, volume_samples
+from rtocl.errors import InputError, did_you_mean
+from rtocl.patient.grid import Grid, Image
+from rtocl.patient.names import quoted
+from rtocl.patient.structure import Structure
+
+
+class Sampler:
+    """A structure prepared for measuring any dose on one grid."""
+
+    def __init__(self, structure: Structure, grid: Grid) -> None:
+        self.structure = structure
+        self.grid = grid
+        points, volumes = volume_samples(structure)
+        self.probe = Probe.at(grid, points)
+        self.shares = volumes / volumes.sum()
+
+    @cached_property
+    def mean_weights(self) -> Floats:
+        """The mean dose is the product of these with the flattened dose."""
+        return self.probe.spread(self.shares)
+
+    @cached_property
+    def extremes(self) -> Probe:
+        """The points among which Dmin and Dmax are sought."""
+        return Probe.at(self.grid, extreme_candidates(self.structure, self.grid))
+
+    @property
+    def uncovered(self) -> float:
+        """The share of the volume beyond the dose grid, which counts as receiving no dose."""
+        return float(self.shares[self.probe.corner < 0].sum())
+
+
+@dataclass(frozen=True, eq=False)
+class DVH:
+    """The dose within one structure."""
+
+    sampler: Sampler
+    dose: Image
+
+    @cached_property
+    def samples_gy(self) -> Floats:
+        return self.sampler.probe.read(self.dose.values)
+
+    @cached_property
+    def extremes_gy(self) -> Floats:
+        return self.sampler.extremes.read(self.dose.values)
+
+    @cached_property
+    def _hottest_first(self) -> tuple[Floats, Floats]:
+        """Doses in descending order, and the share of the volume down to the middle of each sample."""
+        order = np.argsort(-self.samples_gy)
+        shares = self.sampler.shares[order]
+        return self.samples_gy[order], np.cumsum(shares) - shares / 2
+
+    def dose_at(self, share: float) -> float:
+        """The least dose in the hottest share of the volume."""
+        if not 0 < share < 1:
+            return float(self.extremes_gy.max() if share <= 0 else self.extremes_gy.min())
+        doses, shares = self._hottest_first
+        return float(np.interp(share, shares, doses))
+
+    def share_at(self, dose_gy: float) -> float:
+        """The share of the volume that receives at least a dose."""
+        return min(1.0, float(self.sampler.shares[self.samples_gy >= dose_gy].sum()))
+
+    def curve(self, bin_gy: float = 0.1) -> tuple[Floats, Floats]:
+        """The cumulative DVH: doses in Gy, and the percentage of the volume that receives at least each."""
+        shares = np.bincount((self.samples_gy / bin_gy).astype(np.intp), weights=self.sampler.shares)
+        return np.arange(len(shares) + 1) * bin_gy, 100 * np.r_[np.cumsum(shares[::-1])[::-1], 0]
+
+    def metric(self, metric: Metric) -> float:
+        volume_cc, parameter = self.sampler.structure.volume_cc, metric.parameter
+        match metric.kind:
+            case "Volume":
+                return volume_cc
+            case "Dmean":
+                return float(np.einsum("i,i", self.sampler.mean_weights, self.dose.values.ravel()))
+            case "Dmax":
+                return self.dose_at(0)
+            case "Dmin":
+                return self.dose_at(1)
+            case "D":
+                return self.dose_at(parameter / 100)
+            case "Dcc":
+                return self.dose_at(parameter / volume_cc)
+            case "V":
+                return 100 * self.share_at(parameter)
+            case "Vcc":
+                return volume_cc * self.share_at(parameter)
+            case "gEUD":
+                with np.errstate(divide="ignore"):
+                    logs = parameter * np.log(self.samples_gy)
+                return 0.0 if np.isinf(logs.max()) else float(np.exp(logsumexp(logs, b=self.sampler.shares) / parameter))
+
+
+class Evaluator:
+    """Measures doses on one grid in a set of structures, each sampled once, on first use."""
+
+    def __init__(self, structures: Mapping[str, Structure], grid: Grid) -> None:
+        self.structures = structures
+        self.grid = grid
+        self._samplers: dict[str, Sampler] = {}
+
+    def sampler(self, name: str) -> Sampler:
+        if name not in self.structures:
+            raise InputError(
+                f"There is no structure '{name}'{did_you_mean(name, self.structures)}. Found: {quoted(self.structures)}."
+            )
+        if name not in self._samplers:
+            self._samplers[name] = Sampler(self.structures[name], self.grid)
+        return self._samplers[name]
+
+    def dvh(self, name: str, dose: Image) -> DVH:
+        if dose.grid != self.grid:
+            raise ValueError("the dose is not on the evaluator's grid")
+        return DVH(self.sampler(name), dose)
+
+    def measure(self, feature: Feature, dose: Image) -> float:
+        return self.dvh(feature.structure, dose).metric(feature.metric)

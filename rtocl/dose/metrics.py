@@ -1,0 +1,72 @@
+"""The names of dose metrics, and what they mean."""
+
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from rtocl.errors import InputError
+
+Kind = Literal["Volume", "Dmean", "Dmin", "Dmax", "D", "Dcc", "V", "Vcc", "gEUD"]
+
+_NUMBER = r"(\d+(?:\.\d*)?|\.\d+)"
+_FORMS: dict[Kind, tuple[str, str, str]] = {  # pattern, spelling, unit
+    "Volume": ("volume", "Volume", "cc"),
+    "Dmean": ("d?mean", "Dmean", "Gy"),
+    "Dmin": ("d?min", "Dmin", "Gy"),
+    "Dmax": ("d?max", "Dmax", "Gy"),
+    "D": (rf"d{_NUMBER}%?", "D{:g}", "Gy"),
+    "Dcc": (rf"d{_NUMBER}cc", "D{:g}cc", "Gy"),
+    "V": (rf"v{_NUMBER}(?:gy)?", "V{:g}", "%"),
+    "Vcc": (rf"v{_NUMBER}(?:gy)?cc", "V{:g}cc", "cc"),
+    "gEUD": (r"geud\(([-+]?(?:\d+(?:\.\d*)?|\.\d+))\)", "gEUD({:g})", "Gy"),
+}
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One number read from a DVH.
+
+    `D98` and `D0.03cc` are the least dose in the hottest 98% and 0.03 cc. `V20` and `V20cc` are the volume that
+    receives at least 20 Gy. `gEUD(a)` is (mean of dose^a)^(1/a).
+    """
+
+    kind: Kind
+    parameter: float = 0.0
+
+    @classmethod
+    def parse(cls, text: str) -> "Metric":
+        for kind, (pattern, _, _) in _FORMS.items():
+            if match := re.fullmatch(pattern, text.strip().lower()):
+                metric = cls(kind, float(match[1]) if match.groups() else 0.0)
+                if kind == "D" and metric.parameter > 100:
+                    raise InputError(f"The metric '{text}' asks for more than 100% of the volume. For cc write {text}cc.")
+                if kind == "gEUD" and metric.parameter == 0:
+                    raise InputError("gEUD(0) is not defined. Give an exponent other than 0.")
+                return metric
+        raise InputError(
+            f"'{text}' is not a dose metric. Use Volume, Dmean, Dmin, Dmax, or a form like D98, D0.03cc, V20, V20cc "
+            "or gEUD(8)."
+        )
+
+    @property
+    def unit(self) -> str:
+        return _FORMS[self.kind][2]
+
+    def __str__(self) -> str:
+        return _FORMS[self.kind][1].format(self.parameter)
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A metric of a structure."""
+
+    structure: str
+    metric: Metric
+
+    def __str__(self) -> str:
+        return f"{self.structure} {self.metric}"
+
+
+STANDARD_METRICS = tuple(
+    map(Metric.parse, ["Volume", "Dmean", "Dmin", "Dmax", "D98", "D95", "D50", "D2", "D0.03cc", "V5", "V20", "V60"])
+)

@@ -1,0 +1,1 @@
+"""The analytical engine for proton pencil-beam scanning."""

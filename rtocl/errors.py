@@ -1,0 +1,37 @@
+"""The errors that rtocl raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class RtoclError(Exception):
+    """Base of every error that rtocl raises on purpose."""
+
+
+class InputError(RtoclError, ValueError):
+    """A file or an argument cannot be used. The message gives the cause and the remedy."""
+
+
+class InfeasibleError(RtoclError):
+    """No plan meets the request.
+
+    Attributes:
+        proven: True if no such plan exists for these beamlets, False if the search gave up.
+        goals: The goals that conflict, or that bind at the lowest risk.
+        lowest_risk: The lowest risk reached within the hard goals, when a risk limit is the cause.
+    """
+
+    def __init__(
+        self, message: str, *, proven: bool = False, goals: Iterable[str] = (), lowest_risk: float | None = None
+    ) -> None:
+        super().__init__(message)
+        self.proven = proven
+        self.goals = tuple(goals)
+        self.lowest_risk = lowest_risk
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A hint to append to a message about an unknown name; empty if no choice is near."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    near = get_close_matches(word.lower(), by_lower, n=1)
+    return f" (did you mean '{by_lower[near[0]]}'?)" if near else ""

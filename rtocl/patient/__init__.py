@@ -1,0 +1,1 @@
+"""Grid, CT, structures, standard names, margins and synthetic patients."""

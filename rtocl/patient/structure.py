@@ -1,0 +1,176 @@
+"""A structure is a stack of slabs: each an exact polygon, extruded over the thickness of its slice."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+from shapely.geometry.base import BaseGeometry
+
+from rtocl._arrays import Bools, Floats
+from rtocl.patient.grid import Grid
+
+NOTHING = shapely.Polygon()
+
+# Contours further apart than this are separate pieces, however the rest of the set is spaced.
+_THICKEST_SLICE_MM = 10.5
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The outline drawn at `z_mm`, which stands for everything from `lower_mm` to `upper_mm`."""
+
+    z_mm: float
+    lower_mm: float
+    upper_mm: float
+    outline: BaseGeometry
+
+    @property
+    def volume_mm3(self) -> float:
+        return float(self.outline.area * (self.upper_mm - self.lower_mm))
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Slabs in ascending z that do not overlap."""
+
+    slabs: tuple[Slab, ...]
+
+    @classmethod
+    def of(cls, slabs: Iterable[Slab]) -> "Structure":
+        """Sort slabs and drop those without area."""
+        return cls(tuple(sorted((slab for slab in slabs if slab.outline.area > 0), key=lambda slab: slab.z_mm)))
+
+    @cached_property
+    def volume_cc(self) -> float:
+        return sum(slab.volume_mm3 for slab in self.slabs) / 1000
+
+    @cached_property
+    def bounds_mm(self) -> tuple[Floats, Floats]:
+        """The lower and upper (x, y, z) corners of the bounding box."""
+        x0, y0, x1, y1 = shapely.total_bounds([slab.outline for slab in self.slabs])
+        return np.array([x0, y0, self.slabs[0].lower_mm]), np.array([x1, y1, self.slabs[-1].upper_mm])
+
+    @cached_property
+    def centroid_mm(self) -> Floats:
+        centres = [(*slab.outline.centroid.coords[0], (slab.lower_mm + slab.upper_mm) / 2) for slab in self.slabs]
+        return np.average(centres, axis=0, weights=[slab.volume_mm3 for slab in self.slabs])
+
+    def section(self, z_mm: float) -> BaseGeometry:
+        """The outline at a height, empty outside the structure."""
+        return next((slab.outline for slab in self.slabs if slab.lower_mm <= z_mm < slab.upper_mm), NOTHING)
+
+    def mask(self, grid: Grid) -> Bools:
+        """Which voxel centres lie inside."""
+        mask = np.zeros(grid.shape, dtype=bool)
+        for k, z in enumerate(grid.axis(2)):
+            if not (outline := self.section(z)).is_empty:
+                mask[k] = fill(outline, grid.axis(0), grid.axis(1))
+        return mask
+
+
+def crossings(outline: BaseGeometry, ys: Floats) -> tuple[np.ndarray, Floats, Floats]:
+    """Where ascending horizontal lines run inside an outline: each interval's line index, start and end."""
+    points, ring = shapely.get_coordinates(shapely.get_rings(shapely.get_parts(outline)), return_index=True)
+    same_ring = ring[1:] == ring[:-1]
+    a, b = points[:-1][same_ring], points[1:][same_ring]
+    # Half-open edges count a line through a vertex once, so every line has an even number of crossings.
+    first = np.searchsorted(ys, np.minimum(a[:, 1], b[:, 1]))
+    count = np.searchsorted(ys, np.maximum(a[:, 1], b[:, 1])) - first
+    edge, line = ranges(first, count)
+    a, b = a[edge], b[edge]
+    x = a[:, 0] + (ys[line] - a[:, 1]) * (b[:, 0] - a[:, 0]) / (b[:, 1] - a[:, 1])
+    order = np.lexsort((x, line))
+    return line[order][::2], x[order][::2], x[order][1::2]
+
+
+def ranges(first: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Concatenate `range(first[i], first[i] + count[i])`: each element's `i`, and its value."""
+    owner = np.repeat(np.arange(len(count)), count)
+    return owner, np.arange(len(owner)) - (np.cumsum(count) - count - first)[owner]
+
+
+def fill(outline: BaseGeometry, xs: Floats, ys: Floats) -> Bools:
+    """Which points of a lattice lie inside an outline, indexed [y, x]."""
+    line, start, end = crossings(outline, ys)
+    steps = np.zeros((len(ys), len(xs) + 1), dtype=np.int8)
+    np.add.at(steps, (line, np.searchsorted(xs, start)), 1)
+    np.add.at(steps, (line, np.searchsorted(xs, end)), -1)
+    return np.cumsum(steps[:, :-1], axis=1, dtype=np.int8) > 0
+
+
+def polygons(geometry: BaseGeometry) -> BaseGeometry:
+    """The parts of a geometry that have area."""
+    parts = shapely.get_parts(shapely.get_parts(geometry))
+    return shapely.MultiPolygon([part for part in parts if part.area > 0])
+
+
+def outline_of(contours: Sequence[Floats]) -> BaseGeometry:
+    """Combine the closed contours of one plane.
+
+    A contour inside another is a hole, and one inside a hole is an island. Contours that merely overlap, or repeat
+    each other, are united: even-odd filling would cut their common part out.
+    """
+    shapes = [
+        polygons(shapely.make_valid(shapely.Polygon(points), method="structure", keep_collapsed=False))
+        for points in contours
+        if len(points) >= 3
+    ]
+    outline = NOTHING
+    placed: list[BaseGeometry] = []
+    for shape in sorted((shape for shape in shapes if shape.area > 0), key=lambda shape: -shape.area):
+        if any(_nearly_within(other, shape) for other in placed if other.area < 1.01 * shape.area):
+            continue
+        outline = outline.difference(shape) if _nearly_within(shape, outline) else outline.union(shape)
+        placed.append(shape)
+    return polygons(outline)
+
+
+def _nearly_within(inner: BaseGeometry, outer: BaseGeometry) -> bool:
+    # A hole may graze its parent's border, as contours traced from a mask do.
+    return bool(outer.intersection(inner).area > 0.99 * inner.area)
+
+
+def stack(outlines: Mapping[str, Mapping[float, BaseGeometry]], slice_mm: float | None) -> dict[str, Structure]:
+    """Give the outlines of a structure set, by name and height, their thickness.
+
+    A slab reaches halfway to the next contour. Where a structure ends or skips slices, it reaches half a slice.
+    The contours decide what a slice is, so that a structure has one volume with or without its CT. `slice_mm` serves
+    only where no structure of the set spans two slices; without it, such structures are left out.
+    """
+    planes = {name: np.array(sorted(by_z)) for name, by_z in outlines.items() if by_z}
+    gaps = np.concatenate([np.empty(0), *(np.diff(z) for z in planes.values())])
+    gaps = gaps[gaps <= _THICKEST_SLICE_MM]
+    usual = _lower_median(gaps) if len(gaps) else slice_mm
+    if usual is None:
+        return {}
+    structures = {}
+    for name, z in planes.items():
+        own = np.diff(z)
+        near = own[own <= _THICKEST_SLICE_MM]
+        typical = _lower_median(near) if len(near) >= 3 else usual
+        local = _gap_of_others([other for key, other in planes.items() if key != name], (z[1:] + z[:-1]) / 2)
+        joined = own <= np.minimum(1.5 * np.fmax(typical, local), _THICKEST_SLICE_MM)
+        below, above = np.r_[np.nan, np.where(joined, own, np.nan)], np.r_[np.where(joined, own, np.nan), np.nan]
+        below, above = (
+            np.nan_to_num(np.where(np.isnan(a), b, a), nan=typical) for a, b in ((below, above), (above, below))
+        )
+        lower, upper = z - below / 2, z + above / 2
+        lower[1:] = np.maximum(lower[1:], upper[:-1])
+        structures[name] = Structure.of(
+            Slab(*map(float, heights), outlines[name][heights[0]]) for heights in zip(z, lower, upper, strict=True)
+        )
+    return structures
+
+
+def _lower_median(values: Floats) -> float:
+    return float(np.quantile(values, 0.5, method="lower"))
+
+
+def _gap_of_others(others: Sequence[Floats], heights: Floats) -> Floats:
+    """The finest spacing with which other structures pass each height; NaN where none does."""
+    finest = np.full(len(heights), np.nan)
+    for z in others:
+        finest = np.fmin(finest, np.r_[np.nan, np.diff(z), np.nan][np.searchsorted(z, heights)])
+    return finest
