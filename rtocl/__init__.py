@@ -1,0 +1,60 @@
+"""Radiotherapy planning with a patient's predicted toxicity as a constraint.
+
+Research software, not a medical device. Only the names here and in `rtocl.ocl` are public.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rtocl._version import __version__
+from rtocl.errors import InfeasibleError, InputError, RtoclError
+
+if TYPE_CHECKING:
+    from rtocl._api import (
+        Patient,
+        Plan,
+        RiskLimit,
+        RiskModel,
+        adapt,
+        demo,
+        dvh,
+        load_context,
+        load_model,
+        load_patient,
+        load_plan,
+        plan,
+        published_models,
+    )
+
+__all__ = [
+    "InfeasibleError",
+    "InputError",
+    "Patient",
+    "Plan",
+    "RiskLimit",
+    "RiskModel",
+    "RtoclError",
+    "__version__",
+    "adapt",
+    "demo",
+    "dvh",
+    "load_context",
+    "load_model",
+    "load_patient",
+    "load_plan",
+    "plan",
+    "published_models",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that `rtocl --help` loads no numerical library.
+    if name == "ocl":
+        return import_module("rtocl.ocl")
+    if name in __all__:
+        return getattr(import_module("rtocl._api"), name)
+    raise AttributeError(f"module 'rtocl' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "ocl"]

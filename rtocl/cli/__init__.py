@@ -1,0 +1,33 @@
+"""The command line: arguments, progress, messages and exit codes. It imports numerical libraries only to work."""
+
+import typer
+
+from rtocl._version import RESEARCH_NOTICE, __version__
+from rtocl.cli import measuring, planning
+
+app = typer.Typer(
+    help=f"Radiotherapy planning with a patient's predicted toxicity as a constraint. {RESEARCH_NOTICE}",
+    epilog="Exit status: 0 done, 2 bad input, 3 no plan meets the request.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (planning.demo, planning.plan, planning.adapt, measuring.dvh, measuring.models):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rtocl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_show_version, is_eager=True, help="Show the version."),
+) -> None:
+    pass
+
+
+def main() -> None:
+    app(prog_name="rtocl")

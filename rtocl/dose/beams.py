@@ -55,7 +55,9 @@ def default_angles(patient: Patient) -> tuple[float, ...]:
         return -Beam(angle, (0, 0, 0), patient.position).axes[2, :2]
 
     def depth_mm(angle: float) -> float:
-        return float(section.intersection(shapely.LineString([centre[:2], centre[:2] + 1000 * direction(angle)])).length)
+        return float(
+            section.intersection(shapely.LineString([centre[:2], centre[:2] + 1000 * direction(angle)])).length
+        )
 
     fans = [tuple(sorted(float((middle + turn) % 360) for turn in (-45, 0, 45))) for middle in range(0, 360, 15)]
     on_side = [fan for fan in fans if all(side * direction(angle)[0] > -1e-9 for angle in fan)]

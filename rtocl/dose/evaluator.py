@@ -37,6 +37,15 @@ class Sampler:
         """The points among which Dmin and Dmax are sought."""
         return Probe.at(self.grid, extreme_candidates(self.structure, self.grid))
 
+    @cached_property
+    def cells(self) -> tuple[Probe, Floats]:
+        """A coarse stand-in for the samples: the centroid and the share of those nearest to each voxel."""
+        _, cell = np.unique(self.probe.nearest_voxel(), return_inverse=True)
+        shares = np.bincount(cell, self.shares)
+        points = self.grid.centres(np.maximum(self.probe.corner, 0)) + self.probe.fraction * self.grid.spacing_mm
+        centroids = np.column_stack([np.bincount(cell, self.shares * axis) for axis in points.T]) / shares[:, None]
+        return Probe.at(self.grid, centroids), shares
+
     @property
     def uncovered(self) -> float:
         """The share of the volume beyond the dose grid, which counts as receiving no dose."""
@@ -103,7 +112,9 @@ class DVH:
             case "gEUD":
                 with np.errstate(divide="ignore"):
                     logs = parameter * np.log(self.samples_gy)
-                return 0.0 if np.isinf(logs.max()) else float(np.exp(logsumexp(logs, b=self.sampler.shares) / parameter))
+                return (
+                    0.0 if np.isinf(logs.max()) else float(np.exp(logsumexp(logs, b=self.sampler.shares) / parameter))
+                )
 
 
 class Evaluator:

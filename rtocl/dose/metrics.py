@@ -39,7 +39,9 @@ class Metric:
             if match := re.fullmatch(pattern, text.strip().lower()):
                 metric = cls(kind, float(match[1]) if match.groups() else 0.0)
                 if kind == "D" and metric.parameter > 100:
-                    raise InputError(f"The metric '{text}' asks for more than 100% of the volume. For cc write {text}cc.")
+                    raise InputError(
+                        f"The metric '{text}' asks for more than 100% of the volume. For cc write {text}cc."
+                    )
                 if kind == "gEUD" and metric.parameter == 0:
                     raise InputError("gEUD(0) is not defined. Give an exponent other than 0.")
                 return metric

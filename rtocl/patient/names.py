@@ -23,7 +23,9 @@ _PATTERNS = {
     "Esophagus": "o?esophagus|o?esophage|osophagus|speiserohre|slokdarm|esofago",
     "SpinalCord": "spinalcord|cord|myelon|myelum|ruckenmark|ruggenmerg|moelle|moelleepiniere|medula|midollo",
 }
-_BOTH_LUNGS = "lungs|(?:total|both|whole|combined)lungs?|lungs?(?:total|both|whole|bilat|combined)|lungen|longen|poumons"
+_BOTH_LUNGS = (
+    "lungs|(?:total|both|whole|combined)lungs?|lungs?(?:total|both|whole|bilat|combined)|lungen|longen|poumons"
+)
 # Tried only where nothing above matches.
 _FALLBACKS = {"Body": "skin", "SpinalCord": "spinalcanal|canalspinal", "Lungs": _LUNG}
 

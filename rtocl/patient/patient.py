@@ -10,6 +10,8 @@ from rtocl.patient.grid import Image
 from rtocl.patient.names import STANDARD, lung_sides, map_names, quoted
 from rtocl.patient.structure import Structure
 
+SYNTHETIC_WARNING = "This patient is synthetic. The results show the method and are not clinical."
+
 
 @dataclass(frozen=True)
 class Study:
@@ -38,6 +40,7 @@ class Patient:
     origins: Mapping[str, str]
     warnings: tuple[str, ...] = ()
     study: Study = field(default_factory=Study)
+    read_seconds: float = 0.0
 
     def __repr__(self) -> str:
         return f"<Patient: CT of {self.ct.grid.size}, {self.position}, structures {', '.join(self.structures)}>"

@@ -11,7 +11,7 @@ from rtocl.io.dicom.contours import StructureSet, read_structures
 from rtocl.io.dicom.files import open_file, reading, scan
 from rtocl.io.dicom.volumes import read_ct, read_dose
 from rtocl.patient.grid import Image
-from rtocl.patient.patient import Patient, Study, assemble
+from rtocl.patient.patient import SYNTHETIC_WARNING, Patient, Study, assemble
 
 STUDY_ATTRIBUTES = (
     "PatientName",
@@ -43,7 +43,7 @@ def read_patient(folder: Path, chosen: Mapping[str, str | Sequence[str]] | None 
         _check_frame(drawn, structure_file, header, "CT")
         warnings = list(drawn.warnings)
         if header.get("PatientComments") == SYNTHETIC_MARK:
-            warnings.append("This patient is synthetic. The results show the method and are not clinical.")
+            warnings.append(SYNTHETIC_WARNING)
         if not (position := str(header.get("PatientPosition") or "")):
             warnings.append("The CT gives no patient position. Gantry angles assume head first, supine.")
         study = Study(

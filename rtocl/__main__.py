@@ -1,0 +1,3 @@
+from rtocl.cli import main
+
+main()

@@ -1,0 +1,24 @@
+"""The public functions and classes. They join the layers below, so that a plan can be saved without knowing a format."""
+
+from rtocl._api.demo import demo
+from rtocl._api.doses import dvh
+from rtocl._api.models import RiskModel, load_context, load_model, published_models
+from rtocl._api.plans import Plan, adapt, load_patient, load_plan, plan
+from rtocl.adaptation.limit import RiskLimit
+from rtocl.patient.patient import Patient
+
+__all__ = [
+    "Patient",
+    "Plan",
+    "RiskLimit",
+    "RiskModel",
+    "adapt",
+    "demo",
+    "dvh",
+    "load_context",
+    "load_model",
+    "load_patient",
+    "load_plan",
+    "plan",
+    "published_models",
+]

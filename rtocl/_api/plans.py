@@ -1,0 +1,113 @@
+"""From a DICOM folder to a saved, adapted plan."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rtocl import _progress
+from rtocl._api.common import AnyPath, promote
+from rtocl.adaptation import adapt as adaptation
+from rtocl.adaptation.limit import AssessedPlan, RiskLimit
+from rtocl.dose.engines import find_engine
+from rtocl.io import plan_folder
+from rtocl.io.dicom.load import read_patient
+from rtocl.io.protocol_file import read_protocol
+from rtocl.io.staging import check_target, staged_folder
+from rtocl.io.summary import summarise
+from rtocl.patient.patient import Patient
+from rtocl.planning.plan import make_plan
+
+
+class Plan(AssessedPlan):
+    """A plan that meets every hard goal of its protocol. Get one from `plan`, `adapt` or `load_plan`."""
+
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return summarise(self)
+
+    def save(self, folder: AnyPath, *, force: bool = False) -> None:
+        """Write the plan folder, whole or not at all. `force` replaces an earlier plan there."""
+        from rtocl.report.figures import draw_plan  # Matplotlib is slow to import
+
+        with staged_folder(Path(folder), plan_folder.CONTENTS, force=force) as staged:
+            _progress.report("Writing the plan")
+            plan_folder.write_plan(self, staged)
+            _progress.report("Drawing figures")
+            draw_plan(self, staged)
+
+
+def check_plan_target(folder: AnyPath, *, force: bool) -> None:
+    """Raise now what `Plan.save` would raise after the work is done."""
+    check_target(Path(folder), plan_folder.CONTENTS, force=force)
+
+
+def load_patient(path: AnyPath, *, structures: Mapping[str, str | Sequence[str]] | None = None) -> Patient:
+    """Read a CT series and its structure set from a folder.
+
+    Args:
+        structures: For standard names, the structure or structures of the file to use in place of the guess,
+            such as `{"GTV": ["GTV-1", "GTV-2"]}`.
+    """
+    started = time.perf_counter()
+    patient = read_patient(Path(path), structures)
+    return replace(patient, read_seconds=time.perf_counter() - started)
+
+
+def plan(
+    patient: Patient,
+    protocol: AnyPath = "nsclc",
+    *,
+    gantry_deg: Sequence[float] | None = None,
+    grid_mm: float | None = None,
+    modality: str = "proton",
+    engine: str = "pencil",
+    solver: str = "native",
+) -> Plan:
+    """Minimise a protocol's objective under its hard goals.
+
+    Args:
+        protocol: "nsclc", "maragno2024", or the path of a TOML file.
+        gantry_deg: IEC 61217 angles, in place of the protocol's or the automatic ones.
+        grid_mm: The dose grid's spacing, in place of the protocol's.
+        solver: "native", "clarabel" or "gurobi".
+
+    Raises:
+        InfeasibleError: If goals conflict. It names them.
+    """
+    chosen = read_protocol(protocol if isinstance(protocol, str) else Path(protocol))
+    beams = chosen.beams
+    if gantry_deg is not None:
+        beams = replace(beams, gantry_deg=tuple(0.0 if angle == 360 else float(angle) for angle in gantry_deg))
+    if grid_mm is not None:
+        beams = replace(beams, grid_mm=float(grid_mm))
+    return promote(Plan, make_plan(patient, replace(chosen, beams=beams), find_engine(modality, engine), solver))
+
+
+def adapt(
+    plan: Plan,
+    limits: RiskLimit | Sequence[RiskLimit],
+    *,
+    context: Mapping[str, Any] | None = None,
+    solver: str | None = None,
+) -> Plan:
+    """The best plan that also keeps each model's risk within its limit. A plan that does so already is unchanged.
+
+    An adapted plan keeps its earlier limits and context, except those that are given again.
+
+    Args:
+        context: What the models need to know of the patient. `gtv_cc` comes from the contours.
+        solver: By default, the plan's own.
+
+    Raises:
+        InfeasibleError: If a limit is out of reach. It gives the lowest risk reached.
+    """
+    several = [limits] if isinstance(limits, RiskLimit) else list(limits)
+    return promote(Plan, adaptation.adapt(plan, several, context or {}, solver))
+
+
+def load_plan(folder: AnyPath) -> Plan:
+    """Open a plan folder. The patient's DICOM files are not needed."""
+    _progress.report("Reading the plan")
+    return promote(Plan, plan_folder.read_plan(Path(folder)))

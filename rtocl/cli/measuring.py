@@ -1,0 +1,62 @@
+"""The commands that look at doses and models."""
+
+import json
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import rtocl
+from rtocl.cli.terminal import say, table, working
+
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def dvh(
+    rtstruct: Annotated[Path, Argument(metavar="RTSTRUCT", help="An RT Structure Set file.")],
+    rtdose: Annotated[Path, Argument(metavar="RTDOSE", help="An RT Dose file.")],
+    metric: Annotated[list[str] | None, Option(metavar="NAME", help="Such as D95, D0.03cc, V20cc or gEUD(8).")] = None,
+    as_json: Json = False,
+) -> None:
+    """Measure a dose in each structure of a structure set.
+
+    Example: rtocl dvh plans/lung/dicom/RS.dcm plans/lung/dicom/RD.dcm --metric D95 --metric V20
+    """
+    with working():
+        from rtocl.dose.metrics import Metric
+
+        results = rtocl.dvh(rtstruct, rtdose, metrics=metric)
+    if as_json:
+        say(json.dumps(results, indent=2))
+        return
+    header = [f"{name}\n{Metric.parse(name).unit}" for name in next(iter(results.values()))]
+    table(["Structure", *header], [[name, *(f"{v:.2f}" for v in row.values())] for name, row in results.items()])
+
+
+def models(
+    name: Annotated[str | None, Argument(metavar="[NAME]", help="A published model, or a model file.")] = None,
+) -> None:
+    """List the published risk models, or describe one.
+
+    Example: rtocl models rp2-appelt-2014
+    """
+    with working():
+        chosen = rtocl.published_models() if name is None else [rtocl.load_model(name)]
+    for model in chosen:
+        say(model.name)
+        entries = [
+            ("Outcome", model.outcome),
+            ("Dose", ", ".join(f"{n} = {d.feature} in {d.unit}" for n, d in model.dose.items())),
+        ]
+        if name is None:
+            entries += [("Context", ", ".join(each.name for each in model.context)), ("Source", model.source)]
+        else:
+            entries += [("" if i else "Context", str(each)) for i, each in enumerate(model.context)]
+            entries += [("Source", model.source), ("Limits", model.limits)]
+        for label, text in entries:
+            if text:
+                say(textwrap.fill(text, 100, initial_indent=f"  {label:9}", subsequent_indent=" " * 11))
+        say()
+    if name is None:
+        say("Read a model's limits before using it: rtocl models NAME")

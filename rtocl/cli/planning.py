@@ -1,0 +1,97 @@
+"""The commands that make plans."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import rtocl
+from rtocl.cli.results import show_plan, show_structures
+from rtocl.cli.terminal import pairs, say, working
+from rtocl.errors import InputError
+
+Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
+Force = Annotated[bool, Option("--force", help="Replace earlier results in that folder.")]
+
+
+def demo(out: Out = Path("plans/demo"), force: Force = False) -> None:
+    """Plan and adapt a synthetic patient, with no input.
+
+    Example: rtocl demo --out plans/demo
+    """
+    with working():
+        adapted = rtocl.demo(out, force=force)
+    show_structures(adapted)
+    show_plan(adapted)
+    say(f"\nWrote {out / 'patient'}, {out / 'baseline'} and {out / 'adapted'}.")
+
+
+def plan(
+    dicom: Annotated[Path, Argument(metavar="DICOM", help="A folder with a CT series and its structure set.")],
+    out: Out,
+    protocol: Annotated[str, Option(metavar="NAME|FILE", help="nsclc, maragno2024, or a TOML file.")] = "nsclc",
+    structure: Annotated[
+        list[str] | None, Option(metavar="STANDARD=NAME", help="Use this structure; repeat to unite several.")
+    ] = None,
+    gantry: Annotated[str | None, Option(metavar="DEG,...", help="IEC angles; by default from the anatomy.")] = None,
+    grid: Annotated[float | None, Option(metavar="MM", help="The dose grid; by default the protocol's.")] = None,
+    modality: Annotated[str, Option(metavar="proton", help="The kind of radiation.")] = "proton",
+    engine: Annotated[str, Option(metavar="pencil", help="The dose engine.")] = "pencil",
+    solver: Annotated[str, Option(metavar="NAME", help="native, clarabel or gurobi.")] = "native",
+    force: Force = False,
+) -> None:
+    """Make a baseline plan that meets a protocol's hard goals.
+
+    Example: rtocl plan patients/lung --structure GTV=GTV-1 --out plans/lung
+    """
+    with working():
+        from rtocl._api.plans import check_plan_target
+
+        check_plan_target(out, force=force)
+        chosen: dict[str, list[str]] = {}
+        for standard, name in pairs(structure, "--structure", "GTV=GTV-1"):
+            chosen.setdefault(standard, []).append(name)
+        angles = None if gantry is None else _angles(gantry)
+        patient = rtocl.load_patient(dicom, structures=chosen)
+        result = rtocl.plan(
+            patient, protocol, gantry_deg=angles, grid_mm=grid, modality=modality, engine=engine, solver=solver
+        )
+        result.save(out, force=force)
+    show_structures(result)
+    show_plan(result)
+    say(f"\nWrote {out}.")
+
+
+def _angles(text: str) -> list[float]:
+    try:
+        return [float(angle) for angle in text.split(",")]
+    except ValueError:
+        raise InputError(f"--gantry {text} is not understood. Write it like --gantry 180,225,270.") from None
+
+
+def adapt(
+    plan: Annotated[Path, Argument(metavar="PLAN", help="A folder that plan or adapt wrote.")],
+    model: Annotated[list[str], Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")],
+    max_risk: Annotated[list[float], Option(metavar="P", help="Its limit, from 0 to 1; one for each --model.")],
+    out: Out,
+    set_: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="A fact about the patient.")] = None,
+    context: Annotated[Path | None, Option(metavar="FILE", help="Such facts in TOML or JSON; --set wins.")] = None,
+    solver: Annotated[str | None, Option(metavar="NAME", help="By default the plan's own.")] = None,
+    force: Force = False,
+) -> None:
+    """Adapt a plan so that a model's predicted risk stays within a limit.
+
+    Example: rtocl adapt plans/lung --model rp2-maragno-2024 --max-risk 0.5 --set fev1=2.1 --out plans/lung-adapted
+    """
+    with working():
+        from rtocl._api.plans import check_plan_target
+
+        if len(model) != len(max_risk):
+            raise InputError(f"There are {len(model)} --model and {len(max_risk)} --max-risk. Give them in pairs.")
+        check_plan_target(out, force=force)
+        limits = [rtocl.RiskLimit(rtocl.load_model(name), limit) for name, limit in zip(model, max_risk, strict=True)]
+        facts = (rtocl.load_context(context) if context else {}) | dict(pairs(set_, "--set", "age=67"))
+        result = rtocl.adapt(rtocl.load_plan(plan), limits, context=facts, solver=solver)
+        result.save(out, force=force)
+    show_plan(result)
+    say(f"\nWrote {out}.")

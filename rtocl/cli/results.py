@@ -1,0 +1,63 @@
+"""A plan in the terminal."""
+
+from typing import TYPE_CHECKING
+
+from rtocl.cli.terminal import say, table, warn
+
+if TYPE_CHECKING:
+    from rtocl import Plan
+
+_HEADLINES = {
+    "GTV": ("D98", "D2"),
+    "PTV": ("D98", "D95", "D2"),
+    "Body": ("Dmax",),
+    "Lungs-GTV": ("Dmean", "V5", "V20"),
+    "Heart": ("Dmean",),
+    "Esophagus": ("Dmean",),
+    "SpinalCord": ("Dmax",),
+}
+
+
+def show_structures(plan: "Plan") -> None:
+    origins = plan.case.patient.origins
+    rows = [(name, origins.get(name, f"'{name}'"), f"{plan.metrics[name]['Volume']:.1f}") for name in plan.structures]
+    table(("Structure", "From", "Volume (cc)"), rows, text_columns=2)
+    say()
+
+
+def show_plan(plan: "Plan") -> None:
+    _show_metrics(plan)
+    say()
+    matrix = plan.case.matrix
+    angles = ", ".join(f"{field.beam.gantry_deg:g}" for field in matrix.fields)
+    say(f"Protocol {plan.case.protocol.name}; gantry {angles}; {matrix.beamlets} beamlets.")
+    say(f"Status: {plan.status}; objective {plan.objective:.3f}, at most {plan.gap:.2%} above the best possible.")
+    for result in plan.risks:
+        model = result.model
+        context = ", ".join(f"{each.name} {each.show(result.applied.context[each.name])}" for each in model.context)
+        say(f"\n{model.name}" + (f" ({context})" if context else ""))
+        say(f"  for this patient: {result.constraint}")
+        say(f"  risk: {model.show(result.baseline)} -> {model.show(result.risk)} (limit {result.max_risk:g})")
+    if plan.unchanged:
+        say("The plan is already within the limit, and is unchanged.")
+    warn(plan.warnings)
+
+
+def _show_metrics(plan: "Plan") -> None:
+    from rtocl.dose.metrics import Metric
+
+    goals: dict[tuple[str, str], list[str]] = {}
+    for goal, result in zip(plan.case.protocol.goals, plan.goals, strict=True):
+        verdict = f"{'<=' if goal.upper else '>='} {goal.limit:g}: {'met' if result.met else 'NOT MET'}"
+        goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
+    used = {(d.feature.structure, str(d.feature.metric)) for result in plan.risks for d in result.model.dose.values()}
+    before, rows = plan.baseline_metrics, []
+    for name, metrics in plan.metrics.items():
+        for metric, value in metrics.items():
+            if metric in _HEADLINES.get(name, ()) or (name, metric) in {*goals, *used}:
+                old = before[name][metric] if before else None
+                values = [f"{value:.2f}"] if old is None else [f"{old:.2f}", f"{value:.2f}", f"{value - old:+.2f}"]
+                label = f"{metric} ({Metric.parse(metric).unit})"
+                rows.append((name, label, *values, "; ".join(goals.get((name, metric), ()))))
+    columns = ("Baseline", "Adapted", "Change") if before else ("Value",)
+    table(("Structure", "Metric", *columns, "Goal"), rows, text_columns=2)

@@ -1,0 +1,75 @@
+"""Risk models as JSON files."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from rtocl.errors import InputError, did_you_mean
+from rtocl.io.staging import staged_file
+from rtocl.io.text import Strict, check_format, read_json, validated
+from rtocl.ocl._schema import PredictorData
+from rtocl.risk.context import ContextInput
+from rtocl.risk.model import DoseInput, RiskModel
+from rtocl.risk.published import PUBLISHED
+
+FORMAT = 1
+
+
+class _ContextData(Strict):
+    name: str
+    description: str = ""
+    unit: str = ""
+    yes_no: bool = False
+    categories: tuple[str | bool | int | float | None, ...] = ()
+    plausible: tuple[float, float] | None = None
+
+
+class ModelData(Strict):
+    format: int
+    name: str
+    outcome: str = ""
+    source: str = ""
+    limits: str = ""
+    dose: dict[str, str]
+    context: list[_ContextData] = []
+    ceilings: tuple[float, ...] = ()
+    predictor: PredictorData
+
+    def build(self) -> RiskModel:
+        built = {
+            "dose": {name: DoseInput.parse(text) for name, text in self.dose.items()},
+            "context": tuple(ContextInput(**dict(each)) for each in self.context),
+            "predictor": self.predictor.build(),
+        }
+        return RiskModel(**{key: value for key, value in self if key != "format"} | built)
+
+    @classmethod
+    def of(cls, model: RiskModel) -> "ModelData":
+        data = {
+            "format": FORMAT,
+            "dose": {name: str(each) for name, each in model.dose.items()},
+            "context": [asdict(each) for each in model.context],
+            "predictor": PredictorData.of(model.predictor),
+        }
+        return cls.model_validate(vars(model) | data)
+
+
+def read_model(name_or_path: str | Path) -> RiskModel:
+    if isinstance(name_or_path, str) and name_or_path in PUBLISHED:
+        return PUBLISHED[name_or_path]
+    if not (path := Path(name_or_path)).is_file():
+        raise InputError(
+            f"'{name_or_path}' is neither a file nor a published model{did_you_mean(str(name_or_path), PUBLISHED)}. "
+            f"Use one of {', '.join(PUBLISHED)}, or the path of a model file."
+        )
+    data = read_json(path)
+    check_format(data, FORMAT, path, "model")
+    checked = validated(ModelData, data, path)
+    try:
+        return checked.build()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def write_model(model: RiskModel, path: Path) -> None:
+    with staged_file(path) as staged:
+        staged.write_text(ModelData.of(model).model_dump_json(exclude_defaults=True) + "\n", encoding="utf-8")

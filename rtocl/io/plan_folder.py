@@ -1,0 +1,165 @@
+"""Plan folders: the results, DICOM files, and in data/ all that is needed to adapt the plan later."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy import sparse
+
+from rtocl.adaptation.limit import AssessedPlan, PatientLimit, RiskLimit, RiskResult
+from rtocl.dose.beams import Beam
+from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.proton.spots import Layer, ProtonField
+from rtocl.errors import InputError
+from rtocl.io.dicom.write import write_plan_dicom
+from rtocl.io.model_file import ModelData
+from rtocl.io.protocol_file import ProtocolData
+from rtocl.io.summary import FORMAT, summarise, write_metrics
+from rtocl.io.text import check_format, read_json
+from rtocl.patient.grid import Grid, Image
+from rtocl.patient.patient import Patient, Study
+from rtocl.patient.structure import Slab, Structure
+from rtocl.planning.plan import Case
+
+CONTENTS = (
+    *("summary.json", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png"),
+    *("dicom", "dicom/R[DS].dcm", "data", "data/plan.json", "data/patient.npz", "data/matrix.npz"),
+)
+_STORED_AS_IS = ("objective", "gap", "solver", "unchanged")
+
+
+def write_plan(plan: AssessedPlan, folder: Path) -> None:
+    """Write all but the figures into an empty folder."""
+    _write_json(folder / "summary.json", summarise(plan), indent=2)
+    write_metrics(plan, folder / "metrics.csv")
+    write_plan_dicom(plan, folder / "dicom")
+
+    (data := folder / "data").mkdir()
+    patient, matrix = plan.case.patient, plan.case.matrix
+    lower, upper = patient.structure("Body").bounds_mm
+    ct = patient.ct.cropped(lower - 10, upper + 10)
+    slabs = [slab for structure in patient.structures.values() for slab in structure.slabs]
+    outlines = shapely.to_wkb([slab.outline for slab in slabs])
+    np.savez(
+        data / "patient.npz",
+        ct=ct.values,
+        slabs=np.array([(slab.z_mm, slab.lower_mm, slab.upper_mm) for slab in slabs]),
+        outlines=np.frombuffer(b"".join(outlines), dtype=np.uint8),
+        outline_ends=np.cumsum([len(outline) for outline in outlines]),
+    )
+    weights = [plan.weights] if plan.baseline_weights is None else [plan.weights, plan.baseline_weights]
+    values = matrix.values
+    np.savez(data / "matrix.npz", data=values.data, indices=values.indices, indptr=values.indptr, weights=weights)
+    description = {
+        "format": FORMAT,
+        **{key: getattr(plan, key) for key in _STORED_AS_IS},
+        "seconds": dict(plan.seconds),
+        "warnings": plan.warnings,
+        "protocol": ProtocolData.of(plan.case.protocol).model_dump(),
+        "patient": {
+            "grid": asdict(ct.grid),
+            "position": patient.position,
+            "slabs": {name: len(structure.slabs) for name, structure in patient.structures.items()},
+            "origins": dict(patient.origins),
+            "warnings": patient.warnings,
+            "study": asdict(patient.study),
+        },
+        "matrix": {
+            "grid": asdict(matrix.grid),
+            "fields": [asdict(field) for field in matrix.fields],
+            **{key: getattr(matrix, key) for key in ("unit", "engine", "caveats")},
+        },
+        "risks": [
+            {
+                "model": ModelData.of(result.model).model_dump(exclude_defaults=True),
+                "context": dict(result.applied.context),
+                **{key: getattr(result, key) for key in ("max_risk", "baseline", "risk", "constraint")},
+            }
+            for result in plan.risks
+        ],
+    }
+    _write_json(data / "plan.json", description)
+
+
+def _write_json(path: Path, data: Any, indent: int | None = None) -> None:
+    text = json.dumps(data, indent=indent, ensure_ascii=False, allow_nan=False, default=lambda array: array.tolist())
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def read_plan(folder: Path) -> AssessedPlan:
+    if not (path := folder / "data" / "plan.json").is_file():
+        raise InputError(f"{folder}: this is not a plan folder, as it has no data/plan.json. Make one with rtocl plan.")
+    stored = read_json(path)
+    check_format(stored, FORMAT, path, "plan")
+    try:
+        patient = _patient(stored["patient"], _arrays(path.with_name("patient.npz")))
+        arrays = _arrays(path.with_name("matrix.npz"))
+        matrix, weights = _matrix(stored["matrix"], arrays), arrays["weights"]
+        if weights.shape[1:] != (matrix.beamlets,) or not np.all(weights >= 0):
+            raise ValueError("the weights do not fit the matrix")
+        return AssessedPlan(
+            case=Case(patient, ProtocolData.model_validate(stored["protocol"]).build(), matrix),
+            weights=weights[0],
+            baseline_weights=weights[1] if len(weights) > 1 else None,
+            seconds=stored["seconds"],
+            warnings=tuple(stored["warnings"]),
+            risks=tuple(map(_risk, stored["risks"])),
+            **{key: stored[key] for key in _STORED_AS_IS},
+        )
+    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{path.parent}: the plan's data is damaged ({error!r}). Restore it, or plan again."
+        ) from error
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def _grid(stored: dict[str, Any]) -> Grid:
+    return Grid(**{key: tuple(value) for key, value in stored.items()})
+
+
+def _patient(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Patient:
+    outlines = shapely.from_wkb([part.tobytes() for part in np.split(arrays["outlines"], arrays["outline_ends"][:-1])])
+    slabs = [
+        Slab(z, low, high, outline) for (z, low, high), outline in zip(arrays["slabs"].tolist(), outlines, strict=True)
+    ]
+    structures = {}
+    for name, count in stored["slabs"].items():
+        structures[name], slabs = Structure(tuple(slabs[:count])), slabs[count:]
+    study = stored["study"]
+    return Patient(
+        Image(_grid(stored["grid"]), arrays["ct"]),
+        stored["position"],
+        structures,
+        stored["origins"],
+        tuple(stored["warnings"]),
+        Study(study["attributes"], study["series_uid"], tuple(map(tuple, study["slices"]))),
+    )
+
+
+def _matrix(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> DoseMatrix:
+    fields = tuple(
+        ProtonField(
+            Beam(**field["beam"] | {"isocentre_mm": tuple(field["beam"]["isocentre_mm"])}),
+            tuple(Layer(**layer | {"spots_mm": np.array(layer["spots_mm"])}) for layer in field["layers"]),
+        )
+        for field in stored["fields"]
+    )
+    grid = _grid(stored["grid"])
+    shape = (grid.voxels, sum(field.beamlets for field in fields))
+    values = sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"]), shape=shape)
+    values.check_format()  # the kernels do not check bounds
+    return DoseMatrix(grid, values, fields, stored["unit"], stored["engine"], tuple(stored["caveats"]))
+
+
+def _risk(stored: dict[str, Any]) -> RiskResult:
+    limit = RiskLimit(ModelData.model_validate(stored["model"]).build(), stored["max_risk"])
+    return RiskResult(PatientLimit(limit, stored["context"]), stored["baseline"], stored["risk"], stored["constraint"])

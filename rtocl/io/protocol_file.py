@@ -1,0 +1,99 @@
+"""Protocols as TOML files."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from rtocl.dose.matrix import BeamSettings
+from rtocl.errors import InputError, did_you_mean
+from rtocl.io.text import Strict, check_format, read_toml, validated
+from rtocl.planning.protocol import HIGHEST_DOSE_GY, Goal, Protocol, Term
+
+FORMAT = 1
+BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "protocols").glob("*.toml"))}
+
+
+class _Mean(Strict):
+    structure: str
+    weight: float = Field(1.0, gt=0)
+
+
+class _Fidelity(_Mean):
+    dose_gy: float = Field(ge=0)
+
+
+class _Conformity(_Mean):
+    from_mm: float = Field(5.0, ge=0)
+    to_mm: float = Field(30.0, gt=0)
+
+
+class _Objective(Strict):
+    fidelity: list[_Fidelity] = Field(min_length=1)
+    mean: list[_Mean] = []
+    conformity: list[_Conformity] = []
+
+
+class _Beams(Strict):
+    gantry_deg: tuple[float, ...] = ()
+    grid_mm: float = BeamSettings.grid_mm
+    spot_spacing_mm: float = BeamSettings.spot_spacing_mm
+    layer_spacing_mm: float = BeamSettings.layer_spacing_mm
+    target_margin_mm: float = BeamSettings.target_margin_mm
+
+
+class ProtocolData(Strict):
+    format: int = FORMAT
+    name: str = ""
+    description: str = ""
+    fractions: int = Field(Protocol.fractions, ge=1, le=100)
+    ptv_margin_mm: float = Field(Protocol.ptv_margin_mm, ge=0, le=50)
+    optional: tuple[str, ...] = Protocol.optional
+    goals: list[str] = []
+    objective: _Objective
+    beams: _Beams = _Beams()
+
+    def build(self) -> Protocol:
+        terms = tuple(Term(kind, **dict(term)) for kind, terms in self.objective for term in terms)  # type: ignore[arg-type]
+        if (highest := max(term.dose_gy for term in terms)) > HIGHEST_DOSE_GY:
+            raise InputError(f"dose_gy = {highest:g} looks like cGy. Give it in Gy.")
+        if highest == 0:
+            raise InputError("No dose is prescribed. Give a fidelity term a dose_gy above 0.")
+        return Protocol(
+            name=self.name,
+            terms=terms,
+            goals=tuple(map(Goal.parse, self.goals)),
+            description=self.description,
+            fractions=self.fractions,
+            ptv_margin_mm=self.ptv_margin_mm,
+            optional=self.optional,
+            beams=BeamSettings(**dict(self.beams)),
+        )
+
+    @classmethod
+    def of(cls, protocol: Protocol) -> "ProtocolData":
+        objective: dict[str, Any] = {
+            kind: [
+                {key: getattr(term, key) for key in schema.model_fields} for term in protocol.terms if term.kind == kind
+            ]
+            for kind, schema in (("fidelity", _Fidelity), ("mean", _Mean), ("conformity", _Conformity))
+        }
+        data = {key: value for key, value in asdict(protocol).items() if key != "terms"}
+        return cls.model_validate({**data, "goals": list(map(str, protocol.goals)), "objective": objective})
+
+
+def read_protocol(name_or_path: str | Path) -> Protocol:
+    path = BUILT_IN.get(name_or_path, Path(name_or_path)) if isinstance(name_or_path, str) else name_or_path
+    if not path.is_file():
+        raise InputError(
+            f"'{name_or_path}' is neither a file nor a built-in protocol{did_you_mean(str(name_or_path), BUILT_IN)}. "
+            f"Use {', '.join(BUILT_IN)}, or the path of a TOML file."
+        )
+    data = {"format": 1, "name": path.stem, **read_toml(path)}
+    check_format(data, FORMAT, path, "protocol")
+    checked = validated(ProtocolData, data, path)
+    try:
+        return checked.build()
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

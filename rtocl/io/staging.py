@@ -1,0 +1,67 @@
+"""Output that appears whole or not at all: it is written beside its place, and then renamed."""
+
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rtocl.errors import InputError
+
+
+def check_target(folder: Path, own: Sequence[str], *, force: bool) -> None:
+    """Refuse a place where writing would lose something. `own` are patterns of the paths that may be replaced."""
+    if blocked := [path for path in (folder, *folder.parents) if path.exists() and not path.is_dir()]:
+        raise InputError(f"{blocked[0]} is a file, so {folder} cannot be a folder. Choose another --out.")
+    if not folder.exists() or not any(folder.iterdir()):
+        return
+    ours = {path for pattern in own for path in folder.glob(pattern)}
+    if foreign := next((path for path in folder.rglob("*") if path not in ours and path.name != ".DS_Store"), None):
+        raise InputError(
+            f"{folder} holds {foreign.relative_to(folder)}, which rtocl will not replace. Choose another --out."
+        )
+    if not force:
+        raise InputError(f"{folder} exists already. Choose another --out, or replace it with --force.")
+
+
+@contextmanager
+def staged_folder(folder: Path, own: Sequence[str], *, force: bool) -> Iterator[Path]:
+    check_target(folder, own, force=force)
+    with _beside(folder) as (target, staged):
+        staged.mkdir()
+        yield staged
+        check_target(folder, own, force=force)
+        old = staged.with_suffix(".old")
+        try:
+            if target.exists():
+                target.rename(old)
+            staged.rename(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
+        shutil.rmtree(old, ignore_errors=True)
+
+
+@contextmanager
+def staged_file(path: Path) -> Iterator[Path]:
+    with _beside(path) as (target, staged):
+        yield staged
+        staged.replace(target)
+
+
+@contextmanager
+def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
+    target = path.resolve()
+    staged = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield target, staged
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror or error}). Free space, or write elsewhere."
+        ) from error
+    finally:
+        if staged.is_dir():
+            shutil.rmtree(staged, ignore_errors=True)
+        elif staged.exists():
+            staged.unlink()

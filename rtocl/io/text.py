@@ -1,0 +1,96 @@
+"""The one place where text files are decoded, parsed and checked against a schema."""
+
+import codecs
+import json
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from rtocl._version import __version__
+from rtocl.errors import InputError, did_you_mean
+
+_Schema = TypeVar("_Schema", bound=BaseModel)
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Strict(BaseModel):
+    """A schema that refuses unknown keys and numbers that are not finite."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+def read_text(path: Path) -> str:
+    """A file's text, with plain line ends, in the encoding that it marks, else UTF-8, else Windows-1252."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be opened ({error.strerror}). Check the path.") from error
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    if not marked and b"\0" in data[:200]:
+        marked = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
+    for encoding in marked or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+        except UnicodeDecodeError:
+            continue
+    raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: this is not valid TOML ({error}). Put text in straight quotes, and write decimals with a point."
+        ) from error
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(mapping := dict(pairs)) < len(pairs):
+            raise ValueError("a key is given twice")
+        return mapping
+
+    text = read_text(path)
+    try:
+        data = json.loads(text, object_pairs_hook=unique)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid JSON ({error}). Correct it, or write it again.") from error
+    if not isinstance(data, dict):
+        raise InputError(f"{path}: a JSON object is needed here, with names and values in braces.")
+    return data
+
+
+def check_format(data: dict[str, Any], newest: int, path: Path, noun: str) -> None:
+    number = data.get("format")
+    if not isinstance(number, int) or number < 1:
+        raise InputError(f"{path}: this is not an rtocl {noun}, as it has no format number.")
+    if number > newest:
+        raise InputError(f"{path}: this {noun} has format {number}; rtocl {__version__} reads {newest}. Upgrade rtocl.")
+
+
+def validated(schema: type[_Schema], data: Any, path: Path) -> _Schema:
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        document = schema.model_json_schema()
+        keys = [key for part in (document, *document.get("$defs", {}).values()) for key in part.get("properties", ())]
+        faults = []
+        for fault in sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")[:5]:
+            where = ".".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
+            if fault["type"] != "extra_forbidden":
+                faults.append(f"{where or 'the file'}: {fault['msg'].removeprefix('Value error, ')}")
+            elif fault["loc"][-1] in keys:
+                faults.append(f"the key '{where}' is in the wrong section")
+            else:
+                faults.append(f"unknown key '{where}'{did_you_mean(str(fault['loc'][-1]), keys)}")
+        raise InputError(f"{path}: {'; '.join(faults)}. Correct the file.") from None

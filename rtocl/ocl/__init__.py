@@ -1,0 +1,1 @@
+"""Optimisation with constraint learning: fitted models as constraints."""

@@ -1,0 +1,142 @@
+"""Following each column through a scikit-learn pipeline's preprocessing."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rtocl.errors import InputError
+from rtocl.ocl._encoding import Column, is_missing
+from rtocl.ocl._types import Category, Floats
+
+_Step = tuple[Callable[[Any, float], Any], float]
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A column, and the arithmetic that scalers apply to it, operation by operation so that it rounds the same."""
+
+    column: Column
+    steps: tuple[_Step, ...] = ()
+
+    def then(self, *steps: _Step) -> "Traced":
+        return Traced(self.column, (*self.steps, *steps))
+
+    def apply(self, values: Floats) -> Floats:
+        for operation, operand in self.steps:
+            values = operation(values, operand)
+        return values
+
+    @property
+    def affine(self) -> tuple[float, float]:
+        """The steps as a slope and an offset."""
+        slope = 1.0
+        for operation, operand in self.steps:
+            if operation in (operator.mul, operator.truediv):
+                slope = operation(slope, operand)
+        return slope, float(self.apply(np.zeros(1))[0])
+
+
+def class_name(estimator: Any) -> str:
+    """The name of a scikit-learn class. Any other is qualified, because a subclass may predict differently."""
+    kind = type(estimator)
+    return kind.__name__ if kind.__module__.startswith("sklearn.") else f"{kind.__module__}.{kind.__name__}"
+
+
+def plain(value: Any) -> Category:
+    """A category as a Python value."""
+    return None if is_missing(value) else value.item() if isinstance(value, np.generic) else value
+
+
+def trace(step: Any, columns: Sequence[Traced]) -> list[Traced]:
+    """The columns that leave a fitted transformer."""
+    if step is None or isinstance(step, str):
+        return [] if step == "drop" else list(columns)
+    name = class_name(step)
+    if name == "Pipeline":
+        for _, inner in step.steps:
+            columns = trace(inner, columns)
+        return list(columns)
+    if name == "ColumnTransformer" and not step.transformer_weights:
+        return _column_transformer(step, columns)
+    if name == "FunctionTransformer" and step.func is None:
+        return list(columns)
+    if name == "SimpleImputer" and is_missing(step.missing_values):
+        return _imputer(step, columns)
+    if name == "OneHotEncoder":
+        return [new for i, column in enumerate(columns) for new in _one_hot(step, i, column)]
+    if name in _SCALERS and not getattr(step, "clip", False):
+        return _scaler(_SCALERS[name](step), columns)
+    if type(step).__module__.startswith("sklearn.feature_selection"):
+        return [columns[i] for i in step.get_support(indices=True)]
+    raise InputError(
+        f"The pipeline step {step!r} cannot be embedded. Use scalers without clipping, SimpleImputer for NaN, "
+        "OneHotEncoder, feature selectors and ColumnTransformer."
+    )
+
+
+_SCALERS: dict[str, Callable[[Any], list[tuple[Callable[[Any, float], Any], Floats | None]]]] = {
+    "StandardScaler": lambda s: [(operator.sub, s.mean_ if s.with_mean else None), (operator.truediv, s.scale_)],
+    "RobustScaler": lambda s: [(operator.sub, s.center_), (operator.truediv, s.scale_)],
+    "MinMaxScaler": lambda s: [(operator.mul, s.scale_), (operator.add, s.min_)],
+    "MaxAbsScaler": lambda s: [(operator.truediv, s.scale_)],
+}
+
+
+def _scaler(steps: list[tuple[Callable[[Any, float], Any], Floats | None]], columns: Sequence[Traced]) -> list[Traced]:
+    return [
+        column.then(*((operation, float(values[i])) for operation, values in steps if values is not None))
+        for i, column in enumerate(columns)
+    ]
+
+
+def _column_transformer(step: Any, columns: Sequence[Traced]) -> list[Traced]:
+    names = list(getattr(step, "feature_names_in_", []))
+    out = []
+    for _, inner, key in step.transformers_:
+        if isinstance(key, slice):
+            if isinstance(key.start, str) or isinstance(key.stop, str):
+                stop = None if key.stop is None else names.index(key.stop) + 1
+                key = slice(None if key.start is None else names.index(key.start), stop)
+            chosen = list(range(len(columns))[key])
+        else:
+            keys = np.atleast_1d(np.asarray(key if np.isscalar(key) else list(key)))
+            chosen = np.flatnonzero(keys).tolist() if keys.dtype == bool else keys.tolist()
+        if chosen:
+            out += trace(inner, [columns[names.index(k) if isinstance(k, str) else k] for k in chosen])
+    return out
+
+
+def _imputer(step: Any, columns: Sequence[Traced]) -> list[Traced]:
+    def can_miss(traced: Traced) -> bool:
+        return traced.column.kind == "value" and traced.column.fill is None
+
+    out = []
+    for traced, fill in zip(columns, map(plain, step.statistics_), strict=True):
+        if fill is None:
+            continue  # scikit-learn drops a column that had no value in training
+        if can_miss(traced):
+            slope, offset = traced.affine
+            raw = (float(fill) - offset) / slope if traced.steps else fill
+            traced = replace(traced, column=replace(traced.column, fill=raw))
+        out.append(traced)
+    for i in step.indicator_.features_ if step.add_indicator else []:
+        out.append(Traced(Column(columns[i].column.input, "missing")))
+    return out
+
+
+def _one_hot(step: Any, index: int, traced: Traced) -> list[Traced]:
+    if traced.steps or traced.column.kind != "value":
+        raise InputError(f"'{traced.column.input}' is transformed before OneHotEncoder. Encode it as it comes.")
+    known = tuple(map(plain, step.categories_[index]))
+    grouped = getattr(step, "infrequent_categories_", None)
+    rare = tuple(map(plain, grouped[index])) if grouped is not None and grouped[index] is not None else ()
+    groups = [(category,) for category in known if category not in rare] + ([rare] if rare else [])
+    if step.drop_idx_ is not None and step.drop_idx_[index] is not None:
+        groups = [group for group in groups if known[step.drop_idx_[index]] not in group]
+    lenient = step.handle_unknown == "ignore" or (step.handle_unknown != "error" and not rare)
+    return [
+        Traced(replace(traced.column, kind="among", categories=group, known=known, lenient=lenient)) for group in groups
+    ]

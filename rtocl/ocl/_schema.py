@@ -1,0 +1,117 @@
+"""A predictor as plain data, for JSON. Reading checks all that prediction relies on, and runs no code."""
+
+from dataclasses import asdict
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from rtocl.ocl._encoding import Column
+from rtocl.ocl._network import Layer, Network
+from rtocl.ocl._predictor import Link, Predictor
+from rtocl.ocl._trees import Tree, Trees
+
+_Category = str | bool | int | float | None
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class _ColumnData(_Strict):
+    input: str
+    kind: Literal["value", "above", "among", "missing"] = "value"
+    fill: _Category = None
+    threshold: float = 0.0
+    categories: tuple[_Category, ...] = ()
+    known: tuple[_Category, ...] = ()
+    lenient: bool = False
+
+
+class _LayerData(_Strict):
+    weights: list[list[float]]
+    bias: list[float] = Field(min_length=1)
+
+
+class _NetworkData(_Strict):
+    kind: Literal["network"]
+    layers: list[_LayerData] = Field(min_length=1)
+
+    def build(self, columns: int) -> Network:
+        layers = []
+        for layer in self.layers:
+            if len(layer.weights) != columns or any(len(row) != len(layer.bias) for row in layer.weights):
+                raise ValueError("the sizes of the layers do not fit together")
+            layers.append(Layer(np.reshape(layer.weights, (columns, len(layer.bias))), np.array(layer.bias)))
+            columns = len(layer.bias)
+        return Network(tuple(layers))
+
+
+class _TreeData(_Strict):
+    column: list[int] = Field(min_length=1)
+    threshold: list[float]
+    left: list[int]
+    right: list[int]
+    missing_left: list[bool]
+    value: list[list[float]]
+
+    def build(self, columns: int, outputs: int) -> Tree:
+        tree = Tree(**{name: np.array(values) for name, values in self})
+        nodes = len(tree.column)
+        if any(len(values) != nodes for _, values in self) or tree.value.shape != (nodes, outputs):
+            raise ValueError("the arrays of a tree differ in length")
+        inner = np.flatnonzero(tree.column >= 0)
+        children = np.array([tree.left[inner], tree.right[inner]])
+        if not np.array_equal(np.sort(children, axis=None), np.arange(1, nodes)) or np.any(children <= inner):
+            raise ValueError("the nodes do not form a tree")
+        if tree.column.min() < -1 or tree.column.max() >= columns:
+            raise ValueError("a tree splits on a column that does not exist")
+        return tree
+
+
+class _TreesData(_Strict):
+    kind: Literal["trees"]
+    trees: list[_TreeData]
+    bias: list[float] = Field(min_length=1)
+    divisor: float = Field(1.0, gt=0)
+    takes_missing: bool = False
+
+    def build(self, columns: int) -> Trees:
+        trees = tuple(tree.build(columns, len(self.bias)) for tree in self.trees)
+        return Trees(trees, np.array(self.bias), self.divisor, self.takes_missing)
+
+
+class PredictorData(_Strict):
+    inputs: tuple[str, ...]
+    columns: list[_ColumnData]
+    form: Annotated[_NetworkData | _TreesData, Field(discriminator="kind")]
+    link: Link = "identity"
+    classes: tuple[_Category, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if any(column.input not in self.inputs for column in self.columns):
+            raise ValueError("a column refers to an input that is not listed")
+        self.build()
+        return self
+
+    def build(self) -> Predictor:
+        columns = tuple(Column(**dict(column)) for column in self.columns)
+        return Predictor(self.inputs, columns, self.form.build(len(columns)), self.link, self.classes)
+
+    @classmethod
+    def of(cls, predictor: Predictor) -> "PredictorData":
+        def lists(arrays: object) -> dict[str, list]:
+            return {name: values.tolist() for name, values in vars(arrays).items()}
+
+        form = predictor.form
+        if isinstance(form, Network):
+            data = {"kind": "network", "layers": [lists(layer) for layer in form.layers]}
+        else:
+            data = {
+                **vars(form),
+                "kind": "trees",
+                "trees": [lists(tree) for tree in form.trees],
+                "bias": list(form.bias),
+            }
+        return cls.model_validate({**vars(predictor), "columns": list(map(asdict, predictor.columns)), "form": data})

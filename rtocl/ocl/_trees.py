@@ -1,0 +1,107 @@
+"""Sums of decision trees: a single tree, a forest, or boosting."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtocl.ocl._types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """The box `above < x <= up_to` in which a tree gives `value`."""
+
+    above: Floats
+    up_to: Floats
+    value: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Nodes as arrays, with children after their parents. A row goes left if `x[column] <= threshold` in float64.
+
+    A leaf has column -1. `value` is indexed [node, output].
+    """
+
+    column: Ints
+    threshold: Floats
+    left: Ints
+    right: Ints
+    missing_left: Bools
+    value: Floats
+
+    def scores(self, x: Floats) -> Floats:
+        node = np.zeros(len(x), dtype=np.intp)
+        while len(rows := np.flatnonzero(self.column[node] >= 0)):
+            at = node[rows]
+            values = x[rows, self.column[at]]
+            goes_left = np.where(np.isnan(values), self.missing_left[at], values <= self.threshold[at])
+            node[rows] = np.where(goes_left, self.left[at], self.right[at])
+        return self.value[node]
+
+    def leaves(self, columns: int) -> Iterator[Leaf]:
+        """The leaves from left to right."""
+        stack = [(0, np.full(columns, -np.inf), np.full(columns, np.inf))]
+        while stack:
+            node, above, up_to = stack.pop()
+            if (column := self.column[node]) < 0:
+                yield Leaf(above, up_to, self.value[node])
+                continue
+            raised, lowered = above.copy(), up_to.copy()
+            raised[column] = max(above[column], self.threshold[node])
+            lowered[column] = min(up_to[column], self.threshold[node])
+            stack += [(self.right[node], raised, up_to), (self.left[node], above, lowered)]
+
+    def restricted(self, lower: Floats, upper: Floats, renumbered: Ints) -> "Tree":
+        """The tree without the branches that no point of a box reaches. NaN bounds stand for a missing value."""
+        kept: list[int] = []
+        children: list[list[int]] = []
+        stack = [(0, -1, 0, lower, upper)]
+        while stack:
+            node, parent, side, low, high = stack.pop()
+            while (column := self.column[node]) >= 0:
+                if np.isnan(low[column]):
+                    node = self.left[node] if self.missing_left[node] else self.right[node]
+                elif high[column] <= self.threshold[node]:
+                    node = self.left[node]
+                elif low[column] > self.threshold[node]:
+                    node = self.right[node]
+                else:
+                    break
+            if parent >= 0:
+                children[parent][side] = len(kept)
+            if column >= 0:
+                raised, lowered = low.copy(), high.copy()
+                raised[column], lowered[column] = np.nextafter(self.threshold[node], np.inf), self.threshold[node]
+                stack += [(self.right[node], len(kept), 1, raised, high), (self.left[node], len(kept), 0, low, lowered)]
+            kept.append(node)
+            children.append([-1, -1])
+        left, right = np.array(children).T
+        columns = np.r_[renumbered, -1][self.column[kept]]
+        return Tree(columns, self.threshold[kept], left, right, self.missing_left[kept], self.value[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Trees:
+    """The score is `(bias + sum of the trees' values) / divisor`, summed in order as scikit-learn does.
+
+    Attributes:
+        takes_missing: Whether the trees route missing values themselves.
+    """
+
+    trees: tuple[Tree, ...]
+    bias: Floats
+    divisor: float = 1.0
+    takes_missing: bool = False
+
+    def scores(self, x: Floats) -> Floats:
+        total = np.tile(self.bias, (len(x), 1))
+        for tree in self.trees:
+            total += tree.scores(x)
+        return total / self.divisor
+
+    def restricted(self, lower: Floats, upper: Floats, kept: Bools) -> "Trees":
+        """The same function on a box, of the columns `kept` alone. The others have equal bounds."""
+        trees = tuple(tree.restricted(lower, upper, np.cumsum(kept) - 1) for tree in self.trees)
+        return Trees(trees, self.bias, self.divisor, self.takes_missing)

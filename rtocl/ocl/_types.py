@@ -1,0 +1,14 @@
+"""Names for the types that the package passes around."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+
+Category: TypeAlias = str | float | bool | None
+Context: TypeAlias = Mapping[str, Any]

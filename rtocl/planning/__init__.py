@@ -1,0 +1,1 @@
+"""Protocols, the planning problem, its solvers, and the plan."""

@@ -1,0 +1,114 @@
+"""The convex core, and what its multipliers prove.
+
+    minimise  f(Dx) + sum(prices * max(Bx - limits, 0))   over  x >= 0
+
+A row is violated only where keeping it would cost more than its price, so the core always has a solution, and rows
+that cannot be met show themselves.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from rtocl._arrays import Floats
+from rtocl._jit import kernel
+from rtocl.dose.matrix import DoseMatrix
+from rtocl.planning.objective import Objective
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Linear limits `matrix @ x <= limits` on beamlet weights, in float32, with a guess of their multipliers."""
+
+    matrix: Floats
+    limits: Floats
+    prices: Floats
+    multipliers: Floats
+
+    def excess(self, weights: Floats) -> Floats:
+        return _multiply(self.matrix, weights) - self.limits
+
+    def combine(self, multipliers: Floats) -> Floats:
+        return _multiply_left(self.matrix, multipliers)
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """The objective in terms of beamlet weights."""
+
+    matrix: DoseMatrix
+    objective: Objective
+
+    @cached_property
+    def reach(self) -> Floats:
+        """Each beamlet's dose, summed with the weights of the squared terms."""
+        return self.matrix.row(self.objective.quadratic)
+
+    def value(self, weights: Floats) -> float:
+        return self.objective(self.matrix.dose(weights).values)
+
+    def gradient(self, dose: Floats) -> Floats:
+        return self.matrix.row(2 * self.objective.quadratic * dose.ravel() + self.objective.linear)
+
+    def gap(self, weights: Floats, gradient: Floats) -> float:
+        """How far the Lagrangian at `weights`, with this gradient, can be above its minimum over x >= 0.
+
+        The residuals of the squared terms are a dual solution if the gradient is not negative. As D >= 0, adding the
+        same dose to every residual raises every entry of the gradient; the gap is that of the least such shift.
+        """
+        reach = self.reach
+        if np.any(gradient[reach == 0] < 0):
+            return np.inf
+        shift = float(np.max(-gradient[reach > 0] / (2 * reach[reach > 0]), initial=0.0))
+        return float(weights @ (gradient + 2 * shift * reach)) + shift**2 * float(self.objective.quadratic.sum())
+
+    def lower_bound(self, weights: Floats, rows: Rows, multipliers: Floats) -> float:
+        """A value that no x >= 0 within the rows can beat. It holds for any weights and any multipliers >= 0."""
+        dose = self.matrix.dose(weights).values
+        lagrangian = self.objective(dose) + float(multipliers @ rows.excess(weights))
+        return max(lagrangian - self.gap(weights, self.gradient(dose) + rows.combine(multipliers)), 0.0)
+
+
+def proves_infeasible(rows: Rows, multipliers: Floats) -> bool:
+    """Whether the multipliers combine the rows into `(a >= 0) @ x <= (b < 0)`, which no x >= 0 meets (Farkas).
+
+    The rows that are upper limits on dose are scaled up until no coefficient is negative.
+    """
+    capping = (rows.matrix >= 0).all(axis=1)
+    up, rest = rows.combine(multipliers * capping), rows.combine(multipliers * ~capping)
+    if np.any((rest < 0) & (up <= 0)):
+        return False
+    scale = float(np.max(-rest[rest < 0] / up[rest < 0], initial=1e-9))
+    terms = np.where(capping, scale, 1.0) * multipliers * rows.limits
+    return bool(terms.sum() < -1e-6 * np.abs(terms).sum())
+
+
+class Solver(Protocol):
+    """Solves one core again and again, under changing rows."""
+
+    def solve(self, rows: Rows, start: Floats | None) -> tuple[Floats, Floats]:
+        """The weights and the rows' multipliers."""
+        ...
+
+
+@kernel
+def _multiply(matrix: Floats, vector: Floats) -> Floats:
+    out = np.empty(len(matrix))
+    for i in range(len(matrix)):
+        total = 0.0
+        for j in range(len(vector)):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
+    return out
+
+
+@kernel
+def _multiply_left(matrix: Floats, vector: Floats) -> Floats:
+    out = np.zeros(matrix.shape[1])
+    for i in range(len(matrix)):
+        if vector[i] != 0:
+            for j in range(len(out)):
+                out[j] += vector[i] * matrix[i, j]
+    return out

@@ -1,0 +1,165 @@
+"""Hard goals as linear rows. A limit looks at the evaluator's verdict on a dose and revises its rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from rtocl._arrays import Floats, Ints
+from rtocl.dose.evaluator import DVH, Evaluator
+from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.probe import Probe
+from rtocl.patient.grid import Image
+from rtocl.planning.protocol import Goal
+
+# Rows aim this far inside a limit, so that it survives the solver's tolerance and the 16 bits of an exported dose.
+_MEAN_MARGIN_GY = 2e-4
+_POINT_MARGIN_GY = 2e-3
+# Points this close to a limit get a row before they cross it.
+_NEAR_GY = 1.5
+# A dose-volume goal that binds is met with no more than this to spare.
+_SLACK_GY = 0.04
+
+
+class Limit(ABC):
+    """The rows `coefficients @ x <= bound - margin` that stand for one requirement.
+
+    Attributes:
+        exact: Whether every plan that meets the requirement keeps `coefficients @ x <= bound`. Only such rows can
+            prove anything.
+        relative_price: What a Gy beyond one row costs, relative to a Gy of mean dose.
+        multipliers: Those of the last solve, one for each row.
+    """
+
+    exact = True
+    margin = _POINT_MARGIN_GY
+    relative_price = 0.01
+
+    def __init__(self, label: str, bound: float, beamlets: int) -> None:
+        self.label, self.bound = label, bound
+        self.coefficients: Floats = np.zeros((0, beamlets), dtype=np.float32)
+        self.multipliers: Floats = np.zeros(0)
+
+    @abstractmethod
+    def met(self, dose: Image) -> bool:
+        """The evaluator's verdict."""
+
+    @abstractmethod
+    def revise(self, dose: Image) -> bool:
+        """Adjust the rows to a dose. True if they now ask for another solve."""
+
+
+class MeanLimit(Limit):
+    """`sum(factor * mean dose of structure) <= bound`: one row, with the evaluator's own weights."""
+
+    margin = _MEAN_MARGIN_GY
+    relative_price = 1.0
+
+    def __init__(
+        self, label: str, factors: Mapping[str, float], bound: float, matrix: DoseMatrix, evaluator: Evaluator
+    ) -> None:
+        super().__init__(label, bound, matrix.beamlets)
+        self._weights = np.sum([f * evaluator.sampler(name).mean_weights for name, f in factors.items()], axis=0)
+        self.coefficients = matrix.row(self._weights)[None].astype(np.float32)
+        self.multipliers = np.zeros(1)
+
+    def met(self, dose: Image) -> bool:
+        return bool(np.einsum("i,i", self._weights, dose.values.ravel()) <= self.bound)
+
+    def revise(self, dose: Image) -> bool:
+        return False
+
+
+class _PointLimit(Limit):
+    """Rows on the dose at chosen points of a probe. Doses are signed, so that the limit is always an upper one."""
+
+    def __init__(self, goal: Goal, dose_gy: float, matrix: DoseMatrix, evaluator: Evaluator) -> None:
+        self._sign = 1.0 if goal.upper else -1.0
+        super().__init__(str(goal), self._sign * dose_gy, matrix.beamlets)
+        self._goal, self._matrix = goal, matrix
+        self._sampler = evaluator.sampler(goal.feature.structure)
+        self._points: Ints = np.zeros(0, dtype=int)
+
+    def met(self, dose: Image) -> bool:
+        return self._goal.violation(DVH(self._sampler, dose).metric(self._goal.feature.metric)) <= 0
+
+    def _choose(self, probe: Probe, points: Ints) -> None:
+        """Keep rows for exactly these points, and the multipliers of those that had one."""
+        kept, new = np.isin(self._points, points), np.setdiff1d(points, self._points)
+        added = self._matrix.rows(self._sign * probe[new].matrix()).astype(np.float32)
+        self._points = np.r_[self._points[kept], new]
+        self.coefficients = np.vstack([self.coefficients[kept], added])
+        self.multipliers = np.r_[self.multipliers[kept], np.zeros(len(new))]
+
+
+class ExtremeLimit(_PointLimit):
+    """A maximum or minimum dose. Rows are generated lazily: the worst point around each voxel."""
+
+    def revise(self, dose: Image) -> bool:
+        probe = self._sampler.extremes
+        excess = self._sign * probe.read(dose.values) - self.bound
+        excess[self._points] = -np.inf
+        if excess.max() <= -self.margin / 2:
+            return False
+        near = np.flatnonzero(excess > -_NEAR_GY)
+        near = near[np.argsort(-excess[near])]
+        voxels, first = np.unique(probe[near].nearest_voxel(), return_index=True)
+        worst = near[first]
+        wanted = (excess[worst] > -self.margin) | ~np.isin(voxels, probe[self._points].nearest_voxel())
+        self._choose(probe, np.r_[self._points, worst[wanted]])
+        return True
+
+
+class VolumeLimit(_PointLimit):
+    """A dose-volume goal, which is not convex. It has no rows until a plan misses it.
+
+    Then the structure is cut into cells, one for each voxel. The cells furthest beyond the dose are let off, up to the
+    volume allowed, and the others are held to it: a convex restriction. The choice is renewed after every solve, and
+    the dose that cells are held to moves until the evaluator agrees.
+    """
+
+    exact = False
+
+    def __init__(self, goal: Goal, dose_gy: float, share: float, matrix: DoseMatrix, evaluator: Evaluator) -> None:
+        super().__init__(goal, dose_gy, matrix, evaluator)
+        self._share, self._wanted = share, self.bound - self.margin
+        self._revisions = 0
+
+    def revise(self, dose: Image) -> bool:
+        miss = self._sign * DVH(self._sampler, dose).dose_at(self._share) - self._wanted
+        met = miss <= 0 and self.met(dose)
+        slack = _SLACK_GY * 1.3 ** max(self._revisions - 8, 0)
+        if met and (miss > -slack or not self.multipliers.any()):
+            return False
+        probe, shares = self._sampler.cells
+        values = self._sign * probe.read(dose.values)
+        order = np.argsort(-values, kind="stable")
+        allowed = self._share if self._goal.upper else 1 - self._share
+        held = order[min(np.searchsorted(np.cumsum(shares[order]), allowed, side="right"), len(order) - 1) :]
+        # The cells' quantile differs from the evaluator's by an offset that changes slowly.
+        self.bound = values[held[0]] - (miss if met else max(miss, 0)) - slack / 2
+        self._choose(probe, held[(values[held] > self.bound - _NEAR_GY) | np.isin(held, self._points)])
+        self._revisions += 1
+        return True
+
+
+def limit_for(goal: Goal, matrix: DoseMatrix, evaluator: Evaluator) -> Limit | None:
+    """The limit that stands for a goal, or None if every dose meets it."""
+    name, metric = goal.feature.structure, goal.feature.metric
+    if metric.kind == "Dmean":
+        sign = 1.0 if goal.upper else -1.0
+        return MeanLimit(str(goal), {name: sign}, sign * goal.limit, matrix, evaluator)
+    volume_cc = evaluator.sampler(name).structure.volume_cc
+    dose_gy, share = {
+        "Dmax": (goal.limit, 0.0),
+        "Dmin": (goal.limit, 1.0),
+        "D": (goal.limit, metric.parameter / 100),
+        "Dcc": (goal.limit, metric.parameter / volume_cc),
+        "V": (metric.parameter, goal.limit / 100),
+        "Vcc": (metric.parameter, goal.limit / volume_cc),
+    }[metric.kind]
+    if (share <= 0) if goal.upper else (share >= 1):
+        return ExtremeLimit(goal, dose_gy, matrix, evaluator)
+    if metric.unit != "Gy" and ((share >= 1) if goal.upper else (share <= 0)):
+        return None
+    return VolumeLimit(goal, dose_gy, share, matrix, evaluator)

@@ -1,0 +1,176 @@
+"""The native solver of the convex core: a dual active-set method on a working set of beamlets.
+
+About half of the beamlets end at zero, and few rows are active. So the Gram matrix is factorised for the beamlets in
+use alone, and the rows and bounds that a step runs into are handled in the dual, where they form a small dense
+problem. The factor does not depend on the rows, so it serves many solves. It is in float32 and slightly damped; each
+step starts from exact residuals, which makes the steps an iterative refinement.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from rtocl._arrays import Floats, Ints
+from rtocl.planning.box_qp import solve_box_qp
+from rtocl.planning.convex import Core, Rows
+from rtocl.planning.gram import gram, scaled_block
+
+_GAP = 1e-4
+_VIOLATION_GY = 5e-5
+_MAX_STEPS = 60
+_DAMPING = 2e-6
+# Keeps the dual definite where rows depend on each other. It pulls towards the last multipliers, so it adds no error.
+_DUAL_DAMPING = 1e-7
+# The share of the working set that is added from the beamlets closest to entering, to spare factorisations.
+_SPARE = 0.05
+# A step far from the solution breaks many rows and bounds that will not bind, so they enter a batch at a time.
+_NEW_ROWS = 200
+_NEW_BOUNDS = 400
+_NEW_BEAMLETS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class _Factor:
+    """`upper.T @ upper` is the Gram matrix of the beamlets `free`, each multiplied by `scale`."""
+
+    free: Ints
+    scale: Floats
+    upper: Floats
+
+
+class NativeSolver:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._factor: _Factor | None = None
+
+    @cached_property
+    def _hessian(self) -> Floats:
+        return gram(self._core.matrix, 2 * self._core.objective.quadratic)
+
+    @cached_property
+    def _scale(self) -> Floats:
+        diagonal = np.diag(self._hessian).astype(float)
+        return np.asarray(np.maximum(diagonal, 1e-6 * diagonal.max()) ** -0.5)
+
+    def solve(self, rows: Rows, start: Floats | None) -> tuple[Floats, Floats]:
+        core = self._core
+        weights = self._first_guess() if start is None else start
+        multipliers = np.minimum(rows.multipliers, rows.prices)
+        dual = None
+        for _ in range(_MAX_STEPS):
+            dose = core.matrix.dose(weights).values
+            gradient = core.gradient(dose) + rows.combine(multipliers)
+            excess = rows.excess(weights)
+            # A row that is paid for may be exceeded, and one without a multiplier may have room.
+            error = np.maximum(excess * (multipliers < rows.prices), -excess * (multipliers > 0)).max(initial=0)
+            if error <= _VIOLATION_GY and core.gap(weights, gradient) <= _GAP * max(core.objective(dose), 1e-3):
+                break
+            factor = self._factorise(weights, gradient)
+            if dual is None or dual.factor is not factor:
+                dual = _Dual(factor, rows)
+            weights, multipliers = dual.step(weights, multipliers, gradient, excess)
+        return weights, multipliers
+
+    def _first_guess(self, iterations: int = 100) -> Floats:
+        """Accelerated projected gradients without the rows, which find most of the beamlets that stay at zero."""
+
+        def product(vector: Floats) -> Floats:
+            return np.asarray(blas.ssymv(1.0, self._hessian.T, vector.astype(np.float32)), dtype=float)
+
+        # The Gram matrix has no negative entry, so its scaled row sums bound its curvature.
+        bound = np.maximum(product(self._scale) / self._scale, self._scale**-2)
+        linear = self._core.matrix.row(self._core.objective.linear)
+        weights = ahead = np.zeros(len(bound))
+        for k in range(iterations):
+            new = np.maximum(ahead - (product(ahead) + linear) / bound, 0)
+            weights, ahead = new, new + k / (k + 3) * (new - weights)
+        return weights
+
+    def _factorise(self, weights: Floats, gradient: Floats) -> _Factor:
+        """A factor for the beamlets that are in use or would lower the objective: the last one, if it has them."""
+        needed = (weights > 0) | (gradient < 0)
+        if (last := self._factor) is not None and needed[last.free].sum() == needed.sum() > 0.8 * len(last.free):
+            return last
+        eager = np.argsort(np.where(weights > 0, -np.inf, gradient * self._scale))
+        used = np.count_nonzero(weights)
+        free = np.sort(eager[: int(min(needed.sum() * (1 + _SPARE), used + _NEW_BEAMLETS)) + 1])
+        scale = self._scale[free]
+        damping = _DAMPING
+        while True:
+            system = scaled_block(self._hessian, free, scale.astype(np.float32)).T
+            system[np.diag_indices(len(free))] += damping
+            upper, failed = lapack.spotrf(system, overwrite_a=True, clean=False)
+            if not failed:
+                self._factor = _Factor(free, scale, upper)
+                return self._factor
+            damping *= 10
+
+
+class _Dual:
+    """The dual of a step, over the rows and bounds met so far. Rows are numbered first, then the bounds."""
+
+    def __init__(self, factor: _Factor, rows: Rows) -> None:
+        self.factor, self._rows = factor, rows
+        self._members: Ints = np.zeros(0, dtype=int)
+        self._columns: Floats = np.zeros((0, len(factor.free)))  # each member's normal, solved with the factor
+        self._products: Floats = np.zeros((0, 0))
+
+    def step(self, weights: Floats, multipliers: Floats, gradient: Floats, excess: Floats) -> tuple[Floats, Floats]:
+        """Solve the core over the factor's beamlets: the new weights and multipliers."""
+        free, scale, upper, rows = self.factor.free, self.factor.scale, self.factor.upper, self._rows
+        count = len(excess)
+        forces = np.where(weights[free] > 0, 0, np.maximum(gradient[free] * scale, 0))
+        old = np.r_[multipliers, forces]
+        plain = blas.strsv(upper, (forces - gradient[free] * scale).astype(np.float32), trans=1).astype(float)
+        residual = np.r_[excess, -weights[free] / scale]
+        prices = np.r_[rows.prices, np.full(len(free), np.inf)]
+        tolerance = np.r_[np.full(count, _VIOLATION_GY / 5), np.full(len(free), 1e-9 * np.max(weights[free] / scale))]
+
+        self._admit(np.flatnonzero(old > 0))
+        change = np.zeros(len(old))
+        while True:
+            members, image = self._members, plain
+            if len(members):
+                change[members] = solve_box_qp(
+                    self._products,
+                    residual[members] + blas.dgemv(1.0, self._columns.T, plain, trans=1),
+                    -old[members],
+                    (prices - old)[members],
+                    change[members],
+                    tolerance[members],
+                )
+                image = plain - blas.dgemv(1.0, self._columns.T, change[members])
+            new = weights.copy()
+            new[free] += scale * blas.strsv(upper, image.astype(np.float32))
+            broken = np.r_[rows.excess(new), -new[free] / scale] - tolerance
+            broken[members] = 0
+            worst_rows = np.argsort(-broken[:count])[:_NEW_ROWS]
+            wanted = np.r_[worst_rows, count + np.argsort(-broken[count:])[:_NEW_BOUNDS]]
+            if not len(wanted := wanted[broken[wanted] > 0]):
+                break
+            self._admit(wanted)
+        final = np.where(change >= prices - old, prices, old + change)
+        new[free[final[count:] > 0]] = 0
+        return np.maximum(new, 0), final[:count]
+
+    def _admit(self, wanted: Ints) -> None:
+        """Add rows and bounds to the dual."""
+        if not len(new := np.setdiff1d(wanted, self._members)):
+            return
+        free, count = self.factor.free, len(self._rows.limits)
+        is_row = new < count
+        normals = np.zeros((len(new), len(free)), dtype=np.float32)
+        normals[is_row] = self._rows.matrix[new[is_row]][:, free] * self.factor.scale
+        normals[np.flatnonzero(~is_row), new[~is_row] - count] = -1
+        added = blas.strsm(1.0, self.factor.upper, normals.T, trans_a=1, overwrite_b=True).T.astype(float)
+        known = len(self._members)
+        self._members, self._columns = np.r_[self._members, new], np.vstack([self._columns, added])
+        products = np.empty((len(self._members),) * 2)
+        products[:known, :known] = self._products
+        products[:, known:] = blas.dgemm(1.0, self._columns.T, added.T, trans_a=1)
+        products[known:, :known] = products[:known, known:].T
+        fresh = np.arange(known, len(products))
+        products[fresh, fresh] = products[fresh, fresh] * (1 + _DUAL_DAMPING) + 1e-12
+        self._products = products

@@ -1,0 +1,179 @@
+"""The planning problem: solve the convex core, ask the evaluator, revise the rows, and repeat until it agrees."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtocl import _progress
+from rtocl._arrays import Floats
+from rtocl.dose.evaluator import Evaluator
+from rtocl.dose.matrix import DoseMatrix
+from rtocl.errors import InputError
+from rtocl.patient.grid import Image
+from rtocl.planning.convex import Core, Rows, Solver, proves_infeasible
+from rtocl.planning.limits import Limit, limit_for
+from rtocl.planning.native import NativeSolver
+from rtocl.planning.objective import Objective
+from rtocl.planning.protocol import Protocol
+
+SOLVERS = ("native", "clarabel", "gurobi")
+OPTIMAL_GAP = 1e-3
+
+_MAX_ROUNDS = 40
+# Prices are in objective per Gy, for squared terms of total weight 1. They rise in steps: a jump would throw the
+# solver far from its warm start, and would choose the voxels of a dose-volume goal on a wrecked dose.
+_FIRST_PRICE = 1.5
+_PRICE_STEP = 3.3
+# Against a coverage goal that binds, a higher price than this gains about 0.3% of a mean lung dose.
+_WISH_PRICE = _FIRST_PRICE * _PRICE_STEP**3
+_GOAL_PRICE = _FIRST_PRICE * _PRICE_STEP**6
+_UNOPPOSED_PRICE = _FIRST_PRICE * _PRICE_STEP**9
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The outcome of a search.
+
+    Attributes:
+        lower_bound: No plan that meets the goals and the wishes has a lower objective. Infinite if there is
+            provably none.
+        conflict: The labels of the goals that could not be met together; empty if all are met.
+        granted: Whether the goals and all wishes are met. If only the goals are, the plan comes as near to the
+            wishes as the search could.
+        binding: The labels of the goals that hold the plan back.
+    """
+
+    weights: Floats
+    dose: Image
+    objective: float
+    lower_bound: float
+    conflict: tuple[str, ...]
+    granted: bool
+    binding: tuple[str, ...]
+
+
+def check_solver(name: str) -> None:
+    if name not in SOLVERS:
+        raise InputError(f"There is no solver '{name}'. Use one of {', '.join(SOLVERS)}.")
+
+
+def relative_gap(objective: float, lower_bound: float) -> float:
+    return max(objective - lower_bound, 0.0) / max(objective, 1e-9)
+
+
+class Problem:
+    """A protocol on a deposition matrix. It keeps what makes a second solve cheap."""
+
+    def __init__(self, matrix: DoseMatrix, evaluator: Evaluator, protocol: Protocol, solver: str = "native") -> None:
+        check_solver(solver)
+        self.matrix, self.evaluator = matrix, evaluator
+        self.core = Core(matrix, Objective.of(protocol.terms, evaluator))
+        self._goals = [limit for goal in protocol.goals if (limit := limit_for(goal, matrix, evaluator))]
+        self._solver: Solver
+        if solver == "native":
+            self._solver = NativeSolver(self.core)
+        else:
+            from rtocl.planning.reference import CvxpySolver  # CVXPY takes a second to import
+
+            self._solver = CvxpySolver(self.core, solver)
+
+    def solve(self, wishes: Sequence[Limit] = (), start: Floats | None = None) -> Solution:
+        """The best plan that meets the goals and the wishes, which give way where the two conflict."""
+        goals = [copy.copy(goal) for goal in self._goals]
+        limits = [*goals, *wishes]
+        unit = float(self.core.objective.quadratic.sum())
+        level, bound, weights = _FIRST_PRICE, 0.0, start
+        best: Solution | None = None
+        for number in range(1, _MAX_ROUNDS + 1):
+            _progress.report(f"Optimising (round {number})")
+            opposed = any(goal.bound < 0 and goal.multipliers.any() for goal in goals)
+            wish_level = min(level, _WISH_PRICE) if opposed else level
+            prices = [unit * limit.relative_price * (wish_level if limit in wishes else level) for limit in limits]
+            weights = self._solve_core(limits, prices, weights)
+            dose = self.matrix.dose(weights)
+            bound = max(bound, self._lower_bound(weights, limits))
+
+            unmet = [limit for limit in limits if not limit.met(dose)]
+            missed = [goal for goal in goals if goal in unmet]
+            proof = _conflict(goals, self.matrix.beamlets) if missed else ()
+            binding = _binding(goals)
+            conflict = proof or (tuple(dict.fromkeys([*(goal.label for goal in missed), *binding])) if missed else ())
+            if proof or (unmet and _conflict(limits, self.matrix.beamlets)):
+                bound = np.inf
+            found = Solution(weights, dose, self.core.objective(dose.values), bound, conflict, not unmet, binding)
+            if best is None or _better(found, best):
+                best = found
+
+            paid = [
+                limit for limit, price in zip(limits, prices, strict=True) if limit in unmet and _pays(limit, price)
+            ]
+            stuck = any(goal in paid for goal in goals)
+            if proof or (stuck and level >= (_UNOPPOSED_PRICE if wishes else _GOAL_PRICE)):
+                break
+            wishing = any(wish in paid for wish in wishes) and level < (_WISH_PRICE if opposed else _UNOPPOSED_PRICE)
+            revised = [limit.revise(dose) for limit in limits]
+            if stuck or wishing:
+                level *= _PRICE_STEP
+                if wishing or not any(wish in paid for wish in wishes):
+                    for limit in limits:
+                        limit.multipliers = limit.multipliers * _PRICE_STEP
+            elif not any(revised):
+                break
+        assert best is not None
+        return Solution(**{**vars(best), "lower_bound": bound})
+
+    def _solve_core(self, limits: Sequence[Limit], prices: Sequence[float], start: Floats | None) -> Floats:
+        weights, multipliers = self._solver.solve(_rows(limits, self.matrix.beamlets, prices), start)
+        ends = np.cumsum([len(limit.multipliers) for limit in limits], dtype=int)
+        for limit, own in zip(limits, np.split(multipliers, ends), strict=False):
+            limit.multipliers = own
+        return weights
+
+    def _lower_bound(self, weights: Floats, limits: Sequence[Limit]) -> float:
+        rows = _rows([limit for limit in limits if limit.exact], self.matrix.beamlets)
+        return self.core.lower_bound(weights, rows, rows.multipliers)
+
+
+def _rows(limits: Sequence[Limit], beamlets: int, prices: Sequence[float] | None = None) -> Rows:
+    """With prices, the rows to solve for, within their margins. Without, the rows as they are asked for."""
+    counts = np.array([len(limit.multipliers) for limit in limits], dtype=int)
+    return Rows(
+        np.vstack([np.zeros((0, beamlets), dtype=np.float32), *(limit.coefficients for limit in limits)]),
+        np.repeat([limit.bound - (0 if prices is None else limit.margin) for limit in limits], counts),
+        np.repeat(np.full(len(limits), np.inf) if prices is None else prices, counts),
+        np.concatenate([np.zeros(0), *(limit.multipliers for limit in limits)]),
+    )
+
+
+def _pays(limit: Limit, price: float) -> bool:
+    return bool(np.any(limit.multipliers >= 0.99 * price))
+
+
+def _better(new: Solution, old: Solution) -> bool:
+    """Meeting the goals comes first, then the wishes, then the objective. Later rounds come nearer to a wish."""
+    if new.granted and old.granted:
+        return new.objective < old.objective
+    return (not new.conflict, new.granted) >= (not old.conflict, old.granted)
+
+
+def _binding(goals: Sequence[Limit]) -> tuple[str, ...]:
+    forces = np.array([goal.multipliers.sum() for goal in goals])
+    return tuple(goal.label for goal, force in zip(goals, forces, strict=True) if force > 0.01 * forces.max())
+
+
+def _conflict(limits: Sequence[Limit], beamlets: int) -> tuple[str, ...]:
+    """The labels of limits whose multipliers prove that they cannot all hold, with none to spare; else empty."""
+
+    def proven(chosen: Sequence[Limit]) -> bool:
+        rows = _rows(chosen, beamlets)
+        return proves_infeasible(rows, rows.multipliers)
+
+    needed = [limit for limit in limits if limit.exact and limit.multipliers.any()]
+    if not proven(needed):
+        return ()
+    for limit in sorted(needed, key=lambda limit: limit.multipliers.sum()):
+        if proven(others := [other for other in needed if other is not limit]):
+            needed = others
+    return tuple(limit.label for limit in needed)

@@ -1,0 +1,127 @@
+"""CT slices with contours and dose, in radiological orientation."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
+from scipy import ndimage
+
+from rtocl._arrays import Floats
+from rtocl.adaptation.limit import AssessedPlan
+from rtocl.patient.grid import Grid, Image
+from rtocl.report.canvas import canvas
+from rtocl.report.dvh import shown_structures
+
+_PIXEL_MM = 1.0
+# For each plane: the patient axes across and up the page, and the letters at the left, right, bottom and top.
+_PLANES = {"axial": (0, 1, "RLPA"), "coronal": (0, 2, "RLIS"), "sagittal": (1, 2, "APIS")}
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """A plane through the centre of the PTV, as a grid one voxel thick."""
+
+    name: str
+    grid: Grid
+    ct: Floats
+    masks: dict[str, Floats]
+
+    @classmethod
+    def through(cls, plan: AssessedPlan, name: str) -> "_Cut":
+        patient = plan.case.patient
+        normal = 3 - sum(_PLANES[name][:2])
+        lower, upper = (
+            corner + margin for corner, margin in zip(patient.structure("Body").bounds_mm, (-8, 8), strict=True)
+        )
+        lungs = [patient.structure(each).bounds_mm for each in ("Lungs", "PTV")]
+        lower[2] = max(lower[2] + 8, min(box[0][2] for box in lungs) - 25)
+        upper[2] = min(upper[2] - 8, max(box[1][2] for box in lungs) + 25)
+        lower[normal] = upper[normal] = round(patient.structure("PTV").centroid_mm[normal])
+        grid = Grid.covering(lower, upper, _PIXEL_MM)
+        names = [each for each in shown_structures(plan) if each != "Body"]
+        masks = {
+            each: ndimage.gaussian_filter(patient.structures[each].mask(grid).squeeze() * 1.0, 1) for each in names
+        }
+        return cls(name, grid, _resample(patient.ct, grid, -1000), masks)
+
+    def draw(
+        self, axes: Axes, dose: Floats, colours: dict[str, str], cmap: str, limits: tuple[float, float]
+    ) -> AxesImage:
+        across, up, letters = _PLANES[self.name]
+        xs, ys = self.grid.axis(across), self.grid.axis(up)
+        extent = (xs[0] - _PIXEL_MM / 2, xs[-1] + _PIXEL_MM / 2, ys[0] - _PIXEL_MM / 2, ys[-1] + _PIXEL_MM / 2)
+        axes.imshow(self.ct, cmap="gray", vmin=-1000, vmax=500, origin="lower", extent=extent)
+        opacity = 0.75 * np.clip(np.abs(dose) / (0.12 * limits[1]), 0, 1)
+        image = axes.imshow(
+            dose, cmap=cmap, vmin=limits[0], vmax=limits[1], alpha=opacity, origin="lower", extent=extent
+        )
+        for name, mask in self.masks.items():
+            if mask.max() > 0.5:
+                axes.contour(xs, ys, mask, [0.5], colors=colours[name], linewidths=1.1)
+        if self.name == "axial":
+            axes.invert_yaxis()
+        for letter, place in zip(letters, ((0.025, 0.5), (0.975, 0.5), (0.5, 0.04), (0.5, 0.96)), strict=True):
+            box = {"facecolor": "black", "edgecolor": "none", "pad": 1}
+            axes.text(*place, letter, color="white", ha="center", va="center", transform=axes.transAxes, bbox=box)
+        axes.set(xlabel=f"{'xyz'[across]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
+        return image
+
+    @property
+    def title(self) -> str:
+        normal = 3 - sum(_PLANES[self.name][:2])
+        return f"{self.name}, {'xyz'[normal]} = {self.grid.origin_mm[normal]:g} mm"
+
+    @property
+    def aspect(self) -> float:
+        return float(self.ct.shape[1] / self.ct.shape[0])
+
+
+def _resample(image: Image, grid: Grid, outside: float) -> Floats:
+    index = image.grid.coordinates(grid.centres(np.arange(grid.voxels)))
+    values = ndimage.map_coordinates(image.values, index.T[::-1], output=float, order=1, cval=outside)
+    return np.asarray(values.reshape(grid.shape).squeeze())
+
+
+def _colours(plan: AssessedPlan) -> dict[str, str]:
+    # The targets' own red and orange would vanish in the dose that covers them.
+    return shown_structures(plan) | {"PTV": "#ffffff", "GTV": "#000000"}
+
+
+def _legend(figure: Figure, cut: _Cut, colours: dict[str, str]) -> None:
+    handles = [Line2D([], [], color=colours[name], label=name) for name in cut.masks]
+    figure.legend(handles=handles, loc="outside right center", facecolor="0.6", framealpha=1)
+
+
+def draw_dose(plan: AssessedPlan, path: Path, note: str) -> None:
+    cuts, colours = [_Cut.through(plan, name) for name in _PLANES], _colours(plan)
+    widths = [cut.aspect for cut in cuts]
+    with canvas(path, "Dose", (17, 13 / sum(widths) + 1.4), note) as figure:
+        panels = figure.subplots(1, 3, width_ratios=widths)
+        for cut, axes in zip(cuts, panels, strict=True):
+            image = cut.draw(axes, _resample(plan.dose, cut.grid, 0), colours, "turbo", (0, plan.dose.values.max()))
+            axes.set_title(cut.title)
+        figure.colorbar(image, ax=panels, label="Dose (Gy)", pad=0.01, shrink=0.85)
+        _legend(figure, cuts[0], colours)
+
+
+def draw_difference(plan: AssessedPlan, baseline: Image, path: Path, note: str) -> None:
+    cuts, colours = [_Cut.through(plan, name) for name in ("axial", "coronal")], _colours(plan)
+    doses = [[_resample(dose, cut.grid, 0) for dose in (baseline, plan.dose)] for cut in cuts]
+    highest = max(baseline.values.max(), plan.dose.values.max())
+    largest = max(1.0, *(np.abs(after - before).max() for before, after in doses))
+    heights = [1 / cut.aspect for cut in cuts]
+    with canvas(path, "Baseline and adapted dose", (17, 4.4 * sum(heights) + 2.8), note) as figure:
+        panels = figure.subplots(2, 3, height_ratios=heights)
+        for cut, (before, after), row in zip(cuts, doses, panels, strict=True):
+            cut.draw(row[0], before, colours, "turbo", (0, highest))
+            dose = cut.draw(row[1], after, colours, "turbo", (0, highest))
+            change = cut.draw(row[2], after - before, colours, "bwr", (-largest, largest))
+            for axes, label in zip(row, ("Baseline", "Adapted", "Adapted minus baseline"), strict=True):
+                axes.set_title(f"{label} ({cut.title})")
+        figure.colorbar(dose, ax=panels[:, :2], label="Dose (Gy)", location="bottom", shrink=0.5, aspect=30, pad=0.02)
+        figure.colorbar(change, ax=panels[:, 2], label="Difference (Gy)", location="bottom", aspect=30, pad=0.02)
+        _legend(figure, cuts[0], colours)

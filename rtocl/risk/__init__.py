@@ -1,0 +1,1 @@
+"""Predictors bound to dose features and patient context, and the published ones."""

@@ -1,0 +1,67 @@
+"""What a model needs to know of a patient besides the dose."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from rtocl.errors import InputError
+from rtocl.ocl._encoding import is_missing
+from rtocl.ocl._types import Category
+
+_ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "0": 0.0}
+
+
+@dataclass(frozen=True)
+class ContextInput:
+    """A number, a yes or no, or one of some categories.
+
+    Attributes:
+        plausible: The range outside which a number is taken for a slip of unit, and refused.
+    """
+
+    name: str
+    description: str = ""
+    unit: str = ""
+    yes_no: bool = False
+    categories: tuple[Category, ...] = ()
+    plausible: tuple[float, float] | None = None
+
+    @property
+    def expects(self) -> str:
+        if self.categories:
+            return " | ".join("NA" if category is None else str(category) for category in self.categories)
+        return "yes | no" if self.yes_no else f"a number, in {self.unit}" if self.unit else "a number"
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.description + ': ' if self.description else ''}{self.expects})"
+
+    def parse(self, value: Any) -> Category:
+        """The value as the model takes it, from a Python value or from text. None stands for a missing one."""
+        text = str(value).strip().casefold()
+        number = _number(value)
+        for category in self.categories:
+            if category is not None and category == value:
+                return category
+        for category in self.categories:
+            if category is not None and (text == str(category).strip().casefold() or number == _number(category)):
+                return category
+        if is_missing(value) or text == "na":
+            return None
+        if not self.categories and (number in (0, 1) if self.yes_no else math.isfinite(number)):
+            if self.plausible and not self.plausible[0] <= number <= self.plausible[1]:
+                low, high = self.plausible
+                raise InputError(f"{self.name} = {value} is not plausible. Give {low:g} to {high:g} {self.unit}.")
+            return number
+        raise InputError(f"{self.name} = {value!r} is not understood. Give {self.expects}.")
+
+    def show(self, value: Category) -> str:
+        if self.yes_no and value is not None:
+            return "yes" if value else "no"
+        return "NA" if value is None else f"{value:.4g} {self.unit}".strip() if isinstance(value, float) else str(value)
+
+
+def _number(value: Any) -> float:
+    try:
+        return _ANSWERS[text] if (text := str(value).strip().casefold()) in _ANSWERS else float(value)
+    except (TypeError, ValueError):
+        return math.nan

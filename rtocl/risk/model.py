@@ -1,0 +1,117 @@
+"""A risk model: a predictor whose inputs are dose features of a plan and facts about the patient."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from rtocl._arrays import Floats
+from rtocl.dose.metrics import Feature, Metric
+from rtocl.errors import InputError, did_you_mean
+from rtocl.ocl._predictor import Predictor
+from rtocl.ocl._sklearn import from_sklearn
+from rtocl.ocl._types import Category
+from rtocl.risk.context import ContextInput
+
+# How many of a column's unit make one of the metric's.
+_UNITS = {"Gy": {"Gy": 1.0, "cGy": 100.0}, "%": {"%": 1.0, "fraction": 0.01}, "cc": {"cc": 1.0, "ml": 1.0, "l": 0.001}}
+
+
+@dataclass(frozen=True)
+class DoseInput:
+    """An input that is read from a plan, in the unit that the model was fitted in."""
+
+    feature: Feature
+    unit: str
+
+    @classmethod
+    def parse(cls, text: str) -> "DoseInput":
+        """Read STRUCTURE:METRIC, or STRUCTURE:METRIC:UNIT."""
+        parts = [part.strip() for part in text.split(":")]
+        if len(parts) not in (2, 3) or not all(parts):
+            raise InputError(f"'{text}' is not a dose feature. Write it like Lungs-GTV:Dmean or Thyroid:Dmean:cGy.")
+        metric = Metric.parse(parts[1])
+        units = {unit.lower(): unit for unit in _UNITS[metric.unit]}
+        if (unit := parts[2].lower() if parts[2:] else metric.unit.lower()) not in units:
+            raise InputError(f"The unit in '{text}' does not fit {metric}. Use {' or '.join(units.values())}.")
+        return cls(Feature(parts[0], metric), units[unit])
+
+    @property
+    def scale(self) -> float:
+        """The input is the plan's metric times this."""
+        return _UNITS[self.feature.metric.unit][self.unit]
+
+    def __str__(self) -> str:
+        return f"{self.feature.structure}:{self.feature.metric}" + (f":{self.unit}" if self.scale != 1 else "")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RiskModel:
+    """The probability of an outcome, given a plan and a patient.
+
+    Attributes:
+        dose: The inputs that are read from a plan.
+        context: The inputs that describe the patient.
+        limits: What a user must know before trusting the model.
+        ceilings: Predictions that stand for "at most this", because the true value was not published.
+    """
+
+    name: str
+    predictor: Predictor
+    dose: Mapping[str, DoseInput]
+    context: tuple[ContextInput, ...] = ()
+    outcome: str = ""
+    source: str = ""
+    limits: str = ""
+    ceilings: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        inputs, described = self.predictor.used, [*self.dose, *(each.name for each in self.context)]
+        for name in [name for name in described if name not in self.predictor.inputs]:
+            raise InputError(
+                f"The model has no input '{name}'{did_you_mean(name, inputs)}. Its inputs are: {', '.join(inputs)}."
+            )
+        if undescribed := [name for name in inputs if described.count(name) != 1]:
+            raise InputError(f"The input '{undescribed[0]}' must be either a dose feature or context.")
+        if any(column.kind == "among" and column.input in self.dose for column in self.predictor.columns):
+            raise InputError("A dose feature is one-hot encoded. Give it to the model as a number.")
+
+    def __repr__(self) -> str:
+        return f"<RiskModel: {self.name}, of {', '.join(self.predictor.used)}>"
+
+    @classmethod
+    def from_sklearn(
+        cls, estimator: Any, *, dose: Mapping[str, str], name: str = "custom", inputs: Sequence[str] | None = None
+    ) -> Self:
+        """Bind a fitted classifier or pipeline to plans. The risk is its probability of the second class.
+
+        Args:
+            dose: For each column that a plan determines, its feature: "Lungs-GTV:Dmean", or with a unit other than
+                Gy and %, "Thyroid:Dmean:cGy". All other columns are context.
+            inputs: The names of the columns, if the estimator was fitted on an array.
+        """
+        predictor = from_sklearn(estimator, inputs)
+        categories = {column.input: column.known for column in predictor.columns if column.known}
+        return cls(
+            name=name,
+            predictor=predictor,
+            dose={column: DoseInput.parse(text) for column, text in dose.items()},
+            context=tuple(ContextInput(n, categories=categories.get(n, ())) for n in predictor.used if n not in dose),
+        )
+
+    def predict(self, rows: Any) -> Floats:
+        """The risk of each row of a DataFrame, or of a mapping from input names to values, in the model's units."""
+        return self.predictor.predict(rows)
+
+    def read_context(self, given: Mapping[str, Any]) -> dict[str, Category]:
+        """This model's context, checked and converted. Other entries are left for other models."""
+        if missing := [each.name for each in self.context if each.name not in given]:
+            strays = [key for key in given if key not in self.predictor.inputs]
+            hints = "".join(f" '{key}' is unknown{hint}." for key in strays if (hint := did_you_mean(key, missing)))
+            raise InputError(
+                f"The model {self.name} lacks {', '.join(missing)}.{hints} Give each with --set KEY=VALUE or in a "
+                "--context file. It needs:\n" + "\n".join(f"  {each}" for each in self.context)
+            )
+        return {each.name: each.parse(given[each.name]) for each in self.context}
+
+    def show(self, risk: float) -> str:
+        return f"at most {risk:g}" if risk in self.ceilings else f"{risk:.4g}"
