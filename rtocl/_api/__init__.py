@@ -1,6 +1,6 @@
-"""The public functions and classes. They join the layers below, so that a plan can be saved without knowing a format."""
+"""The public functions and classes. They join the layers, so that a plan is saved without knowing a format."""
 
-from rtocl._api.demo import demo
+from rtocl._api.demonstration import demo
 from rtocl._api.doses import dvh
 from rtocl._api.models import RiskModel, load_context, load_model, published_models
 from rtocl._api.plans import Plan, adapt, load_patient, load_plan, plan

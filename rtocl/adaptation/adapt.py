@@ -109,7 +109,7 @@ def _search(
     if good := [solution for solution in good if solution.granted and possible]:
         return min(good, key=lambda solution: solution.objective), bound
 
-    attempts = [(plan.dose, ()), *((solution.dose, solution.binding) for solution in valid)]
+    attempts = [*((solution.dose, solution.binding) for solution in valid), (plan.dose, ())]
     risks = np.array([[each.risk(case, dose) for each in applied] for dose, _ in attempts])
     excess = risks - [each.limit.max_risk for each in applied]
     nearest = int(np.maximum(excess, 0).sum(axis=1).argmin())
@@ -122,10 +122,11 @@ def _search(
         for d in each.model.dose.values()
     )
     proven = not possible or bool(np.isinf(bound))
+    verdict = "That this is out of reach is proven." if proven else "The search gave up; infeasibility is not proven."
     shown = each.model.show(lowest if lowest in each.model.ceilings else np.ceil(lowest * 1e4 - 1e-9) / 1e4)
     raise InfeasibleError(
         f"No plan has a risk of at most {each.limit.max_risk:g} by {each.model.name}. For this patient: "
-        f"{options[worst]}. {'That this is out of reach is proven.' if proven else 'The search gave up; it is not proven.'}\n"
+        f"{options[worst]}. {verdict}\n"
         f"The lowest reachable risk found is {shown}, at {features}."
         + (f" Goals that bind: {'; '.join(binding)}." if binding else "")
         + "".join(f"\nA lower risk at a higher {feature} is not accepted." for feature in options[worst].refused)

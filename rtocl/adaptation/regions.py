@@ -110,7 +110,7 @@ def _linear(space: _Space, coefficients: np.ndarray, bound: float) -> Choices:
         possible &= room >= 0 or bool(np.any(rest < 0))
         if rest.any():
             rows.append(space.half_space(rest, room))
-    return Choices([tuple(rows)] if possible else [], tuple(rows), [space.features[j] for j in protective])
+    return Choices([tuple(rows)] if possible else [], tuple(rows), [space.features[j] for j in protective.tolist()])
 
 
 def _tree(space: _Space, leaves: Sequence[Leaf], score: float) -> Choices:
@@ -124,7 +124,7 @@ def _tree(space: _Space, leaves: Sequence[Leaf], score: float) -> Choices:
     return Choices(
         [space.box(*box) for box in boxes],
         space.box(lowest.above, lowest.up_to),
-        [space.features[j] for j in np.flatnonzero(refused)],
+        [space.features[j] for j in np.flatnonzero(refused).tolist()],
     )
 
 

@@ -1,5 +1,8 @@
 """The command line: arguments, progress, messages and exit codes. It imports numerical libraries only to work."""
 
+import io
+import sys
+
 import typer
 
 from rtocl._version import RESEARCH_NOTICE, __version__
@@ -30,4 +33,6 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a structure's name may not fit the terminal's encoding
     app(prog_name="rtocl")

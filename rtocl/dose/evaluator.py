@@ -41,7 +41,7 @@ class Sampler:
     def cells(self) -> tuple[Probe, Floats]:
         """A coarse stand-in for the samples: the centroid and the share of those nearest to each voxel."""
         _, cell = np.unique(self.probe.nearest_voxel(), return_inverse=True)
-        shares = np.bincount(cell, self.shares)
+        shares = np.bincount(cell, self.shares).astype(float)
         points = self.grid.centres(np.maximum(self.probe.corner, 0)) + self.probe.fraction * self.grid.spacing_mm
         centroids = np.column_stack([np.bincount(cell, self.shares * axis) for axis in points.T]) / shares[:, None]
         return Probe.at(self.grid, centroids), shares
@@ -128,7 +128,8 @@ class Evaluator:
     def sampler(self, name: str) -> Sampler:
         if name not in self.structures:
             raise InputError(
-                f"There is no structure '{name}'{did_you_mean(name, self.structures)}. Found: {quoted(self.structures)}."
+                f"There is no structure '{name}'{did_you_mean(name, self.structures)}. "
+                f"Found: {quoted(self.structures)}."
             )
         if name not in self._samplers:
             self._samplers[name] = Sampler(self.structures[name], self.grid)

@@ -14,8 +14,8 @@ _AIM_STEP_MM = 2.0
 
 
 def dose_region(patient: Patient, spacing_mm: float) -> tuple[Grid, Ints]:
-    """A grid over the body and the targets, and those of its voxels that interpolation within them can read."""
-    structures = [patient.structure(name) for name in ("Body", "PTV", "GTV")]
+    """A grid over the body, targets and lungs, and those of its voxels that interpolation within them can read."""
+    structures = [patient.structure(name) for name in ("Body", "PTV", "GTV", "Lungs")]
     corners = np.array([structure.bounds_mm for structure in structures])
     grid = Grid.covering(corners[:, 0].min(axis=0), corners[:, 1].max(axis=0), spacing_mm)
     inside = np.logical_or.reduce([structure.mask(grid) for structure in structures])

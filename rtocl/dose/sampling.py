@@ -12,7 +12,7 @@ from rtocl.patient.structure import NOTHING, Slab, Structure, crossings, fill, r
 _SAMPLES = 250_000
 _STEP_MM = (0.1, 2.5)
 # Irrational steps spread the samples evenly, so that a dose gradient along an axis gives no staircase in the DVH.
-_STAGGER_Y, _STAGGER_Z = 0.6180339887, 0.7548776662
+_STAGGER_X, _STAGGER_Y, _STAGGER_Z = 0.5698402910, 0.6180339887, 0.7548776662
 
 
 def step_mm(structure: Structure) -> float:
@@ -35,7 +35,7 @@ def volume_samples(structure: Structure) -> tuple[Floats, Floats]:
 
 
 def _sample_slab(slab: Slab, step: float, first_sheet: int, sheets: int) -> tuple[Floats, Floats]:
-    """Cut scan lines, which end exactly on the contour, into equal pieces: their midpoints and lengths."""
+    """Cut scan lines, which end exactly on the contour, into short pieces: their midpoints and lengths."""
     _, bottom, _, top = slab.outline.bounds
     row, sheet = (
         index.ravel()
@@ -47,11 +47,15 @@ def _sample_slab(slab: Slab, step: float, first_sheet: int, sheets: int) -> tupl
     line, start, end = crossings(slab.outline, ys[order])
     if not np.any(end > start):
         return np.array([[*slab.outline.representative_point().coords[0], slab.z_mm]]), np.ones(1)
-    pieces = np.ceil((end - start) / step).astype(int)
-    interval, piece = ranges(np.zeros_like(pieces), pieces)
-    length = (end - start)[interval] / pieces[interval]
-    on = order[line[interval]]
-    return np.column_stack([start[interval] + (piece + 0.5) * length, ys[on], zs[on]]), length
+    line = order[line]
+    phase = ((row[line] + 0.5) * _STAGGER_X + (first_sheet + sheet[line]) * _STAGGER_Z) % 1
+    first = np.floor(start / step - phase).astype(int)
+    interval, cut = ranges(first, np.ceil(end / step - phase).astype(int) - first)
+    left = np.maximum((cut + phase[interval]) * step, start[interval])
+    right = np.minimum((cut + 1 + phase[interval]) * step, end[interval])
+    real = right > left
+    on = line[interval][real]
+    return np.column_stack([(left + right)[real] / 2, ys[on], zs[on]]), (right - left)[real]
 
 
 def extreme_candidates(structure: Structure, grid: Grid) -> Floats:

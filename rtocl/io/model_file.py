@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from rtocl.errors import InputError, did_you_mean
 from rtocl.io.staging import staged_file
@@ -30,12 +31,12 @@ class ModelData(Strict):
     source: str = ""
     limits: str = ""
     dose: dict[str, str]
-    context: list[_ContextData] = []
+    context: tuple[_ContextData, ...] = ()
     ceilings: tuple[float, ...] = ()
     predictor: PredictorData
 
     def build(self) -> RiskModel:
-        built = {
+        built: dict[str, Any] = {
             "dose": {name: DoseInput.parse(text) for name, text in self.dose.items()},
             "context": tuple(ContextInput(**dict(each)) for each in self.context),
             "predictor": self.predictor.build(),

@@ -31,8 +31,8 @@ class _Conformity(_Mean):
 
 class _Objective(Strict):
     fidelity: list[_Fidelity] = Field(min_length=1)
-    mean: list[_Mean] = []
-    conformity: list[_Conformity] = []
+    mean: tuple[_Mean, ...] = ()
+    conformity: tuple[_Conformity, ...] = ()
 
 
 class _Beams(Strict):
@@ -50,7 +50,7 @@ class ProtocolData(Strict):
     fractions: int = Field(Protocol.fractions, ge=1, le=100)
     ptv_margin_mm: float = Field(Protocol.ptv_margin_mm, ge=0, le=50)
     optional: tuple[str, ...] = Protocol.optional
-    goals: list[str] = []
+    goals: tuple[str, ...] = ()
     objective: _Objective
     beams: _Beams = _Beams()
 

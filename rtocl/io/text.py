@@ -3,6 +3,7 @@
 import codecs
 import json
 import tomllib
+import warnings
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,9 +40,12 @@ def read_text(path: Path) -> str:
         marked = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
     for encoding in marked or ["utf-8", "cp1252"]:
         try:
-            return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+            text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252":
+            warnings.warn(f"{path} is not UTF-8, and is read as Windows-1252. Check its accented names.", stacklevel=2)
+        return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
 
 

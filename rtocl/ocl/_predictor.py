@@ -40,7 +40,7 @@ class Predictor:
         self._check_complete(np.isnan(x).any(axis=0))
         return x
 
-    def _check_complete(self, missing: np.ndarray) -> None:
+    def _check_complete(self, missing: Any) -> None:
         if missing.any() and not self.form.takes_missing:
             name = self.columns[int(missing.argmax())].input
             raise InputError(f"A value of '{name}' is missing, and the model cannot do without it.")

@@ -25,7 +25,8 @@ def from_sklearn(estimator: Any, inputs: Sequence[str] | None = None) -> Predict
     from sklearn.exceptions import NotFittedError
     from sklearn.utils.validation import check_is_fitted
 
-    steps, final = [], estimator
+    steps: list[Any] = []
+    final = estimator
     while class_name(final) == "Pipeline" or hasattr(final, "best_estimator_"):
         if hasattr(final, "best_estimator_"):
             final = final.best_estimator_

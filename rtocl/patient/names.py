@@ -70,6 +70,8 @@ def map_names(
 
     choices = {_spelling(key, STANDARD) or key: value for key, value in (chosen or {}).items()}
     for standard, wanted in choices.items():
+        if standard not in STANDARD and (hint := _misspelt(standard)):
+            raise InputError(f"'{standard}' is not a standard structure{hint}. They are: {', '.join(STANDARD)}.")
         mapping[standard] = [_find(name, standard, names) for name in ([wanted] if isinstance(wanted, str) else wanted)]
 
     levels = {_dose_level(name) for name in mapping["PTV"]} - {None}
@@ -80,6 +82,11 @@ def map_names(
         )
     order = [*STANDARD, *(name for name in mapping if name not in STANDARD)]
     return {standard: mapping[standard] for standard in order if mapping.get(standard)}
+
+
+def _misspelt(name: str) -> str:
+    """A hint if a new name is likely a slip for a standard one. Others, such as CTV or Lung_L, are the user's own."""
+    return "" if is_target(name) or any(lung_sides([name])) else did_you_mean(name, STANDARD)
 
 
 def _dose_level(name: str) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 from rtocl.errors import InputError, did_you_mean
 from rtocl.patient import algebra
@@ -92,6 +93,11 @@ def assemble(
         structures["Lungs-GTV"] = algebra.difference(structures["Lungs"], structures["GTV"])
         origins["Lungs-GTV"] = "derived: Lungs minus GTV"
     doubts = [*warnings, *_check_anatomy(ct, structures)]
+    for part in (part for name, parts in mapping.items() if name != "GTV" for part in parts):
+        if skipped := _skipped_slices(drawn[part]):
+            doubts.append(
+                f"'{part}' has little or no contour at z = {skipped} mm, unlike the slices around. It is used as drawn."
+            )
     if sum(map(bool, lung_sides(mapping["Lungs"]))) == 1 and len(mapping["Lungs"]) == 1:
         doubts.append(f"Lungs is one lung only ({origins['Lungs']}). Lung goals and risk models assume both.")
 
@@ -125,7 +131,27 @@ def _check_anatomy(ct: Image, structures: Mapping[str, Structure]) -> list[str]:
             )
         if outside > 0.01:
             doubts.append(f"{outside:.0%} of {name} lies outside the body or the CT, where everything counts as air.")
+    lungs = structures["Lungs"]
+    ends = [slab for slab in (lungs.slabs[0], lungs.slabs[-1]) if not first + reach < slab.z_mm < last - reach]
+    if any(slab.outline.area > 0.1 * max(each.outline.area for each in lungs.slabs) for slab in ends):
+        doubts.append("The lungs run to the end of the CT. Lung means and percentages cover only the scanned part.")
     return doubts
+
+
+def _skipped_slices(structure: Structure) -> str:
+    """The heights of single slices that were passed over in drawing, or hold a mere speck."""
+    slabs = structure.slabs
+    heights = [
+        (a.upper_mm + b.lower_mm) / 2
+        for a, b in pairwise(slabs)
+        if 0.5 < (b.lower_mm - a.upper_mm) / (a.upper_mm - a.lower_mm) < 1.5 and a.outline.intersects(b.outline)
+    ]
+    heights += [
+        b.z_mm
+        for a, b, c in zip(slabs, slabs[1:], slabs[2:], strict=False)
+        if b.outline.area < 0.1 * min(a.outline.area, c.outline.area)
+    ]
+    return ", ".join(f"{z:.1f}" for z in sorted(heights))
 
 
 def _standard_first(by_name: Mapping[str, object]) -> dict:

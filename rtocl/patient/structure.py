@@ -159,7 +159,7 @@ def stack(outlines: Mapping[str, Mapping[float, BaseGeometry]], slice_mm: float 
         lower, upper = z - below / 2, z + above / 2
         lower[1:] = np.maximum(lower[1:], upper[:-1])
         structures[name] = Structure.of(
-            Slab(*map(float, heights), outlines[name][heights[0]]) for heights in zip(z, lower, upper, strict=True)
+            Slab(at, low, high, outlines[name][at]) for at, low, high in np.column_stack([z, lower, upper]).tolist()
         )
     return structures
 

@@ -18,8 +18,8 @@ Ellipsoid = tuple[Triple, Triple]  # centre and semi-axes in mm
 class Thorax:
     """The defaults give small lungs and a large right-sided tumour with a node, as in locally advanced disease."""
 
-    tumours: tuple[Ellipsoid, ...] = (((-72, 2, 8), (33, 42, 46)), ((-30, -14, 42), (20, 20, 24)))
-    lung_mm: Triple = (52, 68, 104)
+    tumours: tuple[Ellipsoid, ...] = (((-78, 2, 8), (34, 43, 48)), ((-26, -18, 52), (20, 20, 24)))
+    lung_mm: Triple = (57, 76, 115)
     pixel_mm: float = 2.0
     slice_mm: float = 3.0
 

@@ -133,7 +133,10 @@ class VolumeLimit(_PointLimit):
             return False
         probe, shares = self._sampler.cells
         values = self._sign * probe.read(dose.values)
-        order = np.argsort(-values, kind="stable")
+        # Cells that are pinned at the dose tie. Of those, the one that costs most for its volume is let off first.
+        burden = np.zeros(len(values))
+        burden[self._points] = self.multipliers / shares[self._points]
+        order = np.argsort(-values - _SLACK_GY * burden / max(burden.max(), 1e-300), kind="stable")
         allowed = self._share if self._goal.upper else 1 - self._share
         held = order[min(np.searchsorted(np.cumsum(shares[order]), allowed, side="right"), len(order) - 1) :]
         # The cells' quantile differs from the evaluator's by an offset that changes slowly.

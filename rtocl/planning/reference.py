@@ -23,10 +23,20 @@ class CvxpySolver:
         voxels = np.flatnonzero(quadratic)
         return sparse.diags_array(np.sqrt(quadratic[voxels])) @ self._core.matrix.values[voxels]
 
+    @cached_property
+    def _gram(self) -> Floats:
+        dense = self._squares.toarray()
+        return np.asarray(dense.T @ dense)
+
     def solve(self, rows: Rows, start: Floats | None) -> tuple[Floats, Floats]:
         matrix, objective = self._core.matrix, self._core.objective
         x = cp.Variable(matrix.beamlets, nonneg=True)
-        cost = cp.sum_squares(self._squares @ x) + matrix.row(objective.linear) @ x + objective.constant
+        if self._name == cp.GUROBI:
+            # Without a variable for each voxel, which would count against a size-limited licence.
+            squares = cp.quad_form(x, self._gram, assume_PSD=True)
+        else:
+            squares = cp.sum_squares(self._squares @ x)
+        cost = squares + matrix.row(objective.linear) @ x + objective.constant
         limits = []
         if len(rows.limits):
             excess = cp.Variable(len(rows.limits), nonneg=True)

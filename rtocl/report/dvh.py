@@ -27,7 +27,7 @@ def draw_dvh(plan: AssessedPlan, path: Path, note: str) -> None:
                 axes.plot(*plan.case.evaluator.dvh(name, dose).curve(), style, color=colour, linewidth=1.6)
             handles.append(Line2D([], [], color=colour, label=name))
         if before is not None:
-            handles += [Line2D([], [], color="black", linestyle=style, label=label) for label, _, style in doses]
+            handles += [axes.plot([], [], style, color="black", label=label)[0] for label, _, style in doses]
         axes.set(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(0, 101))
         axes.set_xlim(left=0)
         axes.grid(alpha=0.3)

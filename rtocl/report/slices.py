@@ -10,7 +10,7 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from scipy import ndimage
 
-from rtocl._arrays import Floats
+from rtocl._arrays import Bools, Floats
 from rtocl.adaptation.limit import AssessedPlan
 from rtocl.patient.grid import Grid, Image
 from rtocl.report.canvas import canvas
@@ -28,6 +28,7 @@ class _Cut:
     name: str
     grid: Grid
     ct: Floats
+    body: Bools
     masks: dict[str, Floats]
 
     @classmethod
@@ -46,7 +47,9 @@ class _Cut:
         masks = {
             each: ndimage.gaussian_filter(patient.structures[each].mask(grid).squeeze() * 1.0, 1) for each in names
         }
-        return cls(name, grid, _resample(patient.ct, grid, -1000), masks)
+        return cls(
+            name, grid, _resample(patient.ct, grid, -1000), patient.structure("Body").mask(grid).squeeze(), masks
+        )
 
     def draw(
         self, axes: Axes, dose: Floats, colours: dict[str, str], cmap: str, limits: tuple[float, float]
@@ -55,11 +58,11 @@ class _Cut:
         xs, ys = self.grid.axis(across), self.grid.axis(up)
         extent = (xs[0] - _PIXEL_MM / 2, xs[-1] + _PIXEL_MM / 2, ys[0] - _PIXEL_MM / 2, ys[-1] + _PIXEL_MM / 2)
         axes.imshow(self.ct, cmap="gray", vmin=-1000, vmax=500, origin="lower", extent=extent)
-        opacity = 0.75 * np.clip(np.abs(dose) / (0.12 * limits[1]), 0, 1)
+        opacity = 0.75 * self.body * np.clip(np.abs(dose) / (0.12 * limits[1]), 0, 1)
         image = axes.imshow(
             dose, cmap=cmap, vmin=limits[0], vmax=limits[1], alpha=opacity, origin="lower", extent=extent
         )
-        for name, mask in self.masks.items():
+        for name, mask in reversed(self.masks.items()):
             if mask.max() > 0.5:
                 axes.contour(xs, ys, mask, [0.5], colors=colours[name], linewidths=1.1)
         if self.name == "axial":

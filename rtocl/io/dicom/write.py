@@ -162,7 +162,7 @@ def _header(sop_class: str, modality: str, study: Study) -> Dataset:
         SOPClassUID=sop_class,
         SOPInstanceUID=uid.generate_uid(None),
         SeriesInstanceUID=uid.generate_uid(None),
-        SeriesNumber=None,
+        SeriesNumber=1,
         InstanceNumber=1,
         Modality=modality,
         InstanceCreationDate=f"{now:%Y%m%d}",
@@ -200,7 +200,8 @@ def _decimal(value: float) -> str:
 
 def _item(**attributes: Any) -> Dataset:
     dataset = Dataset()
-    dataset.update(attributes)
+    for keyword, value in attributes.items():
+        setattr(dataset, keyword, value)
     return dataset
 
 

@@ -1,0 +1,71 @@
+import os
+import tarfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import rtocl
+from rtocl.io.dicom.write import write_synthetic_patient
+from rtocl.patient.synthetic import make_thorax
+from tests.helpers import SMALL_THORAX, write_protocol
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("RTOCL_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real data at {folder}; set RTOCL_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real_dicom(real_data, tmp_path_factory):
+    """Unpacks an archive of real DICOM files, once."""
+    cache = tmp_path_factory.mktemp("dicom")
+
+    def unpack(name):
+        if not (cache / name).exists():
+            with tarfile.open(real_data / "dicom" / f"{name}.tar.xz") as archive:
+                archive.extractall(cache, filter="data")
+        return cache / name
+
+    return unpack
+
+
+@pytest.fixture(scope="session")
+def small_dicom(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("small")
+    write_synthetic_patient(*make_thorax(SMALL_THORAX), folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small_patient(small_dicom):
+    return rtocl.load_patient(small_dicom)
+
+
+@pytest.fixture(scope="session")
+def small_protocol(tmp_path_factory):
+    goals = ["PTV D95 >= 55 Gy", "Body Dmax <= 74 Gy", "SpinalCord Dmax <= 50 Gy"]
+    return write_protocol(tmp_path_factory.mktemp("protocol"), goals)
+
+
+@pytest.fixture(scope="session")
+def small_plan(small_patient, small_protocol):
+    return rtocl.plan(small_patient, small_protocol)
+
+
+@pytest.fixture(scope="session")
+def small_folder(small_plan, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plans") / "baseline"
+    small_plan.save(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def lung1_002_plan(real_dicom):
+    return rtocl.plan(rtocl.load_patient(real_dicom("lung1_002")))

@@ -1,0 +1,68 @@
+import json
+
+import numpy as np
+import pydicom
+import shapely
+from typer.testing import CliRunner
+
+from rtocl.cli import app
+from rtocl.patient.structure import Slab, Structure
+from rtocl.patient.synthetic import Thorax
+
+SMALL_THORAX = Thorax(tumours=(((-62, -12, -20), (15, 17, 16)),), lung_mm=(50, 64, 90), pixel_mm=4.0, slice_mm=6.0)
+APPELT = {
+    "pulmonary_comorbidity": "no",
+    "mid_or_lower_tumour": "yes",
+    "age": 67,
+    "sequential_chemotherapy": "no",
+    "smoking": "former",
+}
+
+
+def write_protocol(folder, goals, spacing_mm=14, gantry=(200, 290)):
+    """A coarse protocol, small enough for an interior-point solver."""
+    path = folder / "coarse.toml"
+    path.write_text(
+        f"""
+ptv_margin_mm = 10
+goals = {json.dumps(list(goals))}
+[objective]
+fidelity = [{{ structure = "GTV", dose_gy = 66 }}, {{ structure = "PTV", dose_gy = 65 }}]
+mean = [{{ structure = "Lungs-GTV" }}, {{ structure = "Heart" }}]
+conformity = [{{ structure = "PTV", weight = 0.01 }}]
+[beams]
+gantry_deg = {list(gantry)}
+grid_mm = 8
+spot_spacing_mm = {spacing_mm}
+layer_spacing_mm = {spacing_mm}
+"""
+    )
+    return path
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def box(lower, upper, slice_mm=2.0):
+    outline = shapely.box(*lower[:2], *upper[:2])
+    heights = np.arange(lower[2] + slice_mm / 2, upper[2], slice_mm).tolist()
+    return Structure.of(Slab(z, z - slice_mm / 2, z + slice_mm / 2, outline) for z in heights)
+
+
+def sphere(radius, centre=(0, 0, 0), slice_mm=1.0):
+    heights = np.arange(-radius + slice_mm / 2, radius, slice_mm).tolist()
+    return Structure.of(
+        Slab(
+            centre[2] + z,
+            centre[2] + z - slice_mm / 2,
+            centre[2] + z + slice_mm / 2,
+            shapely.Point(centre[:2]).buffer((radius**2 - z**2) ** 0.5, quad_segs=48),
+        )
+        for z in heights
+    )
+
+
+def file_of(folder, modality):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return next(path for path in files if pydicom.dcmread(path, specific_tags=["Modality"]).Modality == modality)

@@ -1,0 +1,82 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import rtocl
+from rtocl.io.protocol_file import BUILT_IN, read_protocol
+from tests.helpers import APPELT
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_shipped_protocols_hold_their_limits():
+    assert list(map(str, read_protocol("maragno2024").goals)) == [
+        "SpinalCord Dmax <= 54 Gy",
+        "Lungs-GTV Dmean <= 20 Gy",
+        "Heart Dmean <= 20 Gy",
+    ]
+    nsclc = read_protocol("nsclc")
+    assert {"PTV D95 >= 61.75 Gy", "Body Dmax <= 72.6 Gy", "Lungs-GTV V20 <= 37 %"} < set(map(str, nsclc.goals))
+    assert nsclc.terms[-1].kind == "conformity"
+
+
+def test_the_example_files_are_usable():
+    assert read_protocol(ROOT / "plans/protocols/60-gy-posterior.toml").prescription_gy == 60
+    context = rtocl.load_context(ROOT / "patients/context.example.toml") | {"gtv_cc": 100}
+    for model in rtocl.published_models():
+        assert list(model.read_context(context)) == [each.name for each in model.context]
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_protocol_saved_on_windows_is_the_same(tmp_path, encoding):
+    path = tmp_path / "nsclc.toml"
+    path.write_bytes(("# Œsophage\n" + BUILT_IN["nsclc"].read_text()).replace("\n", "\r\n").encode(encoding))
+    assert read_protocol(path) == read_protocol("nsclc")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("grid_mm", "grid", r"unknown key 'beams.grid' \(did you mean 'grid_mm'"),
+        ("dose_gy = 66", "dose_gy = 6600", "cGy"),
+        ("weight = 0.01", "weight = -1", "greater than 0"),
+        ("grid_mm = 5", "grid_mm = 0", "dose grid of 0 mm"),
+        ("grid_mm = 5", "fractions = 5", "wrong section"),
+        ("61.75 Gy", "61,75 Gy", "not a goal"),
+        ("[beams]", "[beams", "not valid TOML"),
+    ],
+)
+def test_a_faulty_protocol_names_the_file_and_the_fault(tmp_path, old, new, message):
+    path = tmp_path / "mine.toml"
+    path.write_text(BUILT_IN["nsclc"].read_text().replace(old, new))
+    with pytest.raises(rtocl.InputError, match=f"mine.toml: .*{message}"):
+        read_protocol(path)
+
+
+def test_context_may_be_json(tmp_path):
+    (tmp_path / "context.json").write_text(json.dumps(APPELT))
+    assert rtocl.load_context(tmp_path / "context.json") == APPELT
+
+
+@pytest.mark.parametrize("model", rtocl.published_models(), ids=lambda model: model.name)
+def test_a_saved_model_predicts_the_same(model, tmp_path):
+    model.save(tmp_path / "model.json")
+    loaded = rtocl.load_model(tmp_path / "model.json")
+    context = model.read_context(rtocl.load_context(ROOT / "patients/context.example.toml") | {"gtv_cc": 100})
+    rows = context | {name: [5, 16.8, 25] for name in model.dose}
+    assert loaded.predict(rows).tolist() == model.predict(rows).tolist()
+    assert (loaded.context, loaded.dose, loaded.limits) == (model.context, model.dose, model.limits)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [('"format":1', '"format":2', "Upgrade"), ('"left":[1', '"left":[0', "form a tree"), ("}", "", "not valid JSON")],
+)
+def test_a_damaged_model_is_refused(tmp_path, old, new, message):
+    path = tmp_path / "model.json"
+    rtocl.load_model("rp2-maragno-2024").save(path)
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(rtocl.InputError, match=message):
+        rtocl.load_model(path)

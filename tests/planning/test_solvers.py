@@ -1,0 +1,98 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import lsq_linear
+
+import rtocl
+from rtocl.planning.box_qp import solve_box_qp
+from rtocl.planning.convex import Rows, proves_infeasible
+from rtocl.planning.gram import gram
+from tests.helpers import write_protocol
+
+BINDING = ["Lungs-GTV Dmean <= 9.5 Gy", "Heart Dmax <= 45 Gy", "GTV Dmean >= 66.3 Gy", "GTV Dmin >= 63 Gy"]
+
+
+@pytest.fixture(scope="module")
+def convex(small_patient, tmp_path_factory):
+    protocol = write_protocol(tmp_path_factory.mktemp("convex"), BINDING)
+    return protocol, rtocl.plan(small_patient, protocol)
+
+
+def test_native_matches_a_model_written_out_in_full(convex):
+    """No lazy rows, prices or margins here: every point of the evaluator is a constraint from the start."""
+    plan = convex[1]
+    dose, sampler = plan.case.matrix.values.astype(float), plan.case.evaluator.sampler
+    x = cp.Variable(dose.shape[1], nonneg=True)
+    objective = plan.case.problem("native").core.objective
+    voxels = np.flatnonzero(objective.quadratic)
+    cost = objective.quadratic[voxels] @ cp.square(dose[voxels] @ x) + objective.linear @ dose @ x + objective.constant
+    heart, gtv = (sampler(name).extremes.matrix() for name in ("Heart", "GTV"))
+    used = np.union1d(heart.indices, gtv.indices)
+    d = cp.Variable(len(used))
+    limits = [
+        d == dose[used] @ x,
+        sampler("Lungs-GTV").mean_weights @ dose @ x <= 9.5,
+        heart[:, used] @ d <= 45,
+        sampler("GTV").mean_weights @ dose @ x >= 66.3,
+        gtv[:, used] @ d >= 63,
+    ]
+    best = cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL)
+    assert all(np.max(limit.dual_value) > 1e-4 for limit in limits[1:]), "every goal should bind"
+    assert plan.objective == pytest.approx(best, rel=1e-3)
+    assert plan.status == "optimal"
+    assert plan.objective * (1 - plan.gap) <= best * (1 + 1e-5)
+
+
+def test_the_clarabel_route_matches_native(small_patient, convex):
+    plan = rtocl.plan(small_patient, convex[0], solver="clarabel")
+    assert plan.objective == pytest.approx(convex[1].objective, rel=1e-3)
+    assert all(goal.met for goal in plan.goals)
+
+
+def test_clarabel_matches_native_under_dose_volume_goals(small_patient, tmp_path):
+    protocol = write_protocol(tmp_path, ["PTV D95 >= 62.5 Gy", "Lungs-GTV V20 <= 20 %"])
+    native, clarabel = (rtocl.plan(small_patient, protocol, solver=name) for name in ("native", "clarabel"))
+    assert clarabel.objective == pytest.approx(native.objective, rel=1e-3)
+
+
+def test_gurobi_matches_native_within_its_free_licence(small_patient, tmp_path):
+    pytest.importorskip("gurobipy")
+    protocol = write_protocol(tmp_path, ["Lungs-GTV Dmean <= 3 Gy"], spacing_mm=18, gantry=(270,))
+    native, gurobi = (rtocl.plan(small_patient, protocol, solver=name) for name in ("native", "gurobi"))
+    assert gurobi.objective == pytest.approx(native.objective, rel=1e-3)
+    assert gurobi.metric("Lungs-GTV", "Dmean") == pytest.approx(3, abs=0.001)
+
+
+@given(st.integers(0, 10_000), st.floats(0, 0.05))
+def test_the_lower_bound_holds_for_any_weights(small_plan, seed, noise):
+    core = small_plan.case.problem("native").core
+    weights = small_plan.weights * np.random.default_rng(seed).lognormal(0, noise, len(small_plan.weights))
+    rows = Rows(np.zeros((0, len(weights)), dtype=np.float32), *np.zeros((3, 0)))
+    assert core.lower_bound(weights, rows, np.zeros(0)) <= small_plan.objective * (1 + 1e-9)
+
+
+def test_the_gram_matrix_is_the_dense_product(small_plan):
+    matrix = small_plan.case.matrix
+    weights = small_plan.case.evaluator.sampler("PTV").mean_weights
+    dense = matrix.values[weights > 0].toarray().astype(float)
+    expected = dense.T @ (weights[weights > 0, None] * dense)
+    np.testing.assert_allclose(gram(matrix, weights), np.tril(expected), atol=1e-5 * expected.max())
+
+
+@given(st.integers(0, 10_000))
+def test_the_box_qp_matches_scipy(seed):
+    rng = np.random.default_rng(seed)
+    a, b = rng.random((30, 20)), rng.normal(0, 3, 30)
+    lower, upper = -rng.random(20), np.where(rng.random(20) < 0.5, np.inf, rng.random(20))
+    z = solve_box_qp(a.T @ a, a.T @ b, lower, upper, np.zeros(20), np.full(20, 1e-9))
+    assert z == pytest.approx(lsq_linear(a, b, (lower, upper), method="bvls").x, abs=1e-6)
+
+
+@given(st.integers(0, 10_000))
+def test_feasible_rows_are_never_proven_infeasible(seed):
+    rng = np.random.default_rng(seed)
+    matrix = (rng.random((6, 4)) * rng.choice([-1, 1], (6, 1))).astype(np.float32)
+    rows = Rows(matrix, matrix @ rng.random(4), np.ones(6), rng.random(6))
+    assert not proves_infeasible(rows, rows.multipliers)

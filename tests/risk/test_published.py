@@ -1,0 +1,64 @@
+import math
+
+import pytest
+
+import rtocl
+from tests.helpers import APPELT
+
+NO_FACTOR = {**APPELT, "mid_or_lower_tumour": "no", "age": 63, "smoking": "never"}
+
+
+def risk(name, **values):
+    model = rtocl.load_model(name)
+    return model.predict(values | model.read_context(values))[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "expected"),
+    [
+        ("rp-quantec-2010", {"mld": 20}, 0.20587),
+        ("rp2-appelt-2014", {"mld": 20, **NO_FACTOR}, 0.11999),
+        ("rp2-niezink-2023", {"mld": 20, "age": 65, "smoker": "no"}, 0.57566),
+        ("rp-huang-2011", {"mld": 20, "heart_d10": 40}, 0.21994),
+        ("rp-lkb-seppenwoolde-2003", {"mld": 20}, 0.17164),
+        ("esophagitis-huang-2012", {"esophagus_dmean": 40, "concurrent_chemotherapy": False}, 0.40661),
+        ("rp2-maragno-2024", {"mld": 16.80, "gtv_cc": 60, "fev1": 2.52}, 0.42),
+        ("rp2-maragno-2024", {"mld": 16.81, "gtv_cc": 60, "fev1": 2.52}, 0.95),
+        ("rp2-maragno-2024", {"mld": 30, "gtv_cc": 55.2, "fev1": 2}, 0.5),
+        ("rp2-maragno-2024", {"mld": 30, "gtv_cc": 60, "fev1": 2.53}, 0.5),
+    ],
+)
+def test_check_values(name, values, expected):
+    assert risk(name, **values) == pytest.approx(expected, abs=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("factor", "ratio"),
+    [
+        ({"pulmonary_comorbidity": "Yes"}, 2.27),
+        ({"mid_or_lower_tumour": True}, 1.87),
+        ({"age": "63.5"}, 1.66),
+        ({"sequential_chemotherapy": 1}, 1.60),
+        ({"smoking": " Former "}, 0.69),
+        ({"smoking": "current"}, 0.62),
+    ],
+)
+def test_appelts_odds_ratios(factor, ratio):
+    with_it, without = (risk("rp2-appelt-2014", mld=12, **NO_FACTOR | extra) for extra in (factor, {}))
+    assert math.isclose(with_it / (1 - with_it) / (without / (1 - without)), ratio)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"smoking": "sometimes"}, r"never \| former \| current"),
+        ({"age": "old"}, "a number, in years"),
+        ({"age": 670}, "not plausible"),
+        ({"age": "nan"}, "not understood"),
+        ({"age": None}, "missing"),
+        ({"pulmonary_comorbidity": 2}, r"yes \| no"),
+    ],
+)
+def test_bad_context_is_explained(change, message):
+    with pytest.raises(rtocl.InputError, match=message):
+        risk("rp2-appelt-2014", mld=10, **APPELT | change)
