@@ -53,10 +53,9 @@ def main() -> None:
         print("|---|---|---|---|---|")
         for result in (native, clarabel):
             seconds_taken = result["seconds"]["optimise"]
-            print(
-                f"| {result['solver']} | {result['objective']:.5f} | {seconds_taken:.1f} | "
-                f"{seconds_taken / native['seconds']['optimise']:.1f} | {result['gigabytes'] / native['gigabytes']:.1f} |"
-            )
+            ratios = (seconds_taken / native["seconds"]["optimise"], result["gigabytes"] / native["gigabytes"])
+            cells = " | ".join(f"{value:.1f}" for value in (seconds_taken, *ratios))
+            print(f"| {result['solver']} | {result['objective']:.5f} | {cells} |")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The convex core in CVXPY: the reference for the native solver, and the route to Gurobi."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import cvxpy as cp
@@ -7,15 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._arrays import Floats
-from rtocl.errors import InfeasibleError, InputError
+from rtocl.errors import InfeasibleError
+from rtocl.ocl._solving import check_installed, solve
 from rtocl.planning.convex import Core, Rows
 
 
 class CvxpySolver:
     def __init__(self, core: Core, name: str) -> None:
-        self._core, self._name = core, name.upper()
-        if self._name not in cp.installed_solvers():
-            raise InputError(f"The solver {name} is not installed. Run: pip install '.[{name}]' in rtocl's folder.")
+        check_installed(name)
+        self._core, self._name = core, name
 
     @cached_property
     def _squares(self) -> sparse.csr_array:
@@ -31,7 +32,7 @@ class CvxpySolver:
     def solve(self, rows: Rows, start: Floats | None) -> tuple[Floats, Floats]:
         matrix, objective = self._core.matrix, self._core.objective
         x = cp.Variable(matrix.beamlets, nonneg=True)
-        if self._name == cp.GUROBI:
+        if self._name == "gurobi":
             # Without a variable for each voxel, which would count against a size-limited licence.
             squares = cp.quad_form(x, self._gram, assume_PSD=True)
         else:
@@ -43,16 +44,8 @@ class CvxpySolver:
             limits = [sparse.csr_array(rows.matrix.astype(float)) @ x - excess <= rows.limits]
             cost += rows.prices @ excess
         problem = cp.Problem(cp.Minimize(cost), limits)
-        try:
-            problem.solve(solver=self._name, **({"BarConvTol": 1e-11} if self._name == cp.GUROBI else {}))
-        except Exception as error:
-            if "license" in str(error).lower():
-                raise InputError(
-                    f"Gurobi's licence does not cover this plan of {matrix.beamlets} beamlets ({error}). "
-                    "Install a full licence, or use --solver native."
-                ) from error
-            if not isinstance(error, cp.SolverError):
-                raise
+        with suppress(cp.SolverError):
+            solve(problem, self._name)
         if x.value is None:
             raise InfeasibleError(f"The search gave up: {self._name} failed on this problem. Try --solver native.")
         multipliers = np.clip(limits[0].dual_value, 0, rows.prices) if limits else np.zeros(0)

@@ -1,3 +1,5 @@
+import contextlib
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -96,3 +98,15 @@ def test_feasible_rows_are_never_proven_infeasible(seed):
     matrix = (rng.random((6, 4)) * rng.choice([-1, 1], (6, 1))).astype(np.float32)
     rows = Rows(matrix, matrix @ rng.random(4), np.ones(6), rng.random(6))
     assert not proves_infeasible(rows, rows.multipliers)
+
+
+def test_a_plan_beyond_gurobis_free_licence_says_so(small_patient, tmp_path, capfd):
+    gurobipy = pytest.importorskip("gurobipy")
+    with gurobipy.Env(params={"OutputFlag": 0}) as environment, gurobipy.Model(env=environment) as model:
+        model.addVars(3000)
+        with contextlib.suppress(gurobipy.GurobiError):
+            model.optimize()
+            pytest.skip("a full licence is installed")
+    with pytest.raises(rtocl.InputError, match="licence does not cover"):
+        rtocl.plan(small_patient, write_protocol(tmp_path, [], spacing_mm=10), solver="gurobi")
+    assert not capfd.readouterr().out

@@ -1,0 +1,69 @@
+"""Solving a CVXPY problem with the solver and the tolerances that embedded models need."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from rtocl.errors import InputError
+
+_SOLVERS = ("highs", "scip", "gurobi", "clarabel")
+# A binary that is off by the integrality tolerance loosens a big-M row by that share of M.
+_INTEGRALITY = 1e-8
+
+
+def solve(
+    problem: cp.Problem, solver: str | None = None, *, gap: float = 1e-6, time_limit_s: float | None = None
+) -> float:
+    """Solve a problem in place, and return its value. Read `problem.status` as usual.
+
+    Args:
+        solver: "highs", "scip", "gurobi" or "clarabel". By default HiGHS for a linear problem; for a quadratic or
+            conic one, SCIP if it has integers and Clarabel if not.
+        gap: The relative gap at which a mixed-integer search may stop.
+    """
+    linear = problem.is_qp() and problem.objective.expr.is_pwl()
+    name = (solver or ("highs" if linear else "scip" if problem.is_mixed_integer() else "clarabel")).lower()
+    check_installed(name)
+    settings, seconds = {
+        "highs": ({"mip_rel_gap": gap, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": _INTEGRALITY}, "time_limit"),
+        "scip": ({"limits/gap": gap, "numerics/feastol": 1e-7}, "limits/time"),
+        "gurobi": ({"MIPGap": gap, "IntFeasTol": _INTEGRALITY, "BarConvTol": 1e-11}, "TimeLimit"),
+        "clarabel": ({}, "time_limit"),
+    }[name]
+    options: dict[str, Any] = settings | ({} if time_limit_s is None else {seconds: float(time_limit_s)})
+    if name == "scip":
+        options = {"scip_params": options}
+    if name == "gurobi":
+        options["env"] = _gurobi_environment(problem)
+    return float(problem.solve(solver=name.upper(), **options))
+
+
+def check_installed(name: str) -> None:
+    if name not in _SOLVERS:
+        raise InputError(f"There is no solver '{name}'. Use one of {', '.join(_SOLVERS)}.")
+    if name.upper() not in cp.installed_solvers():
+        package = {"highs": "highspy", "scip": "pyscipopt", "gurobi": "gurobipy"}.get(name, name)
+        raise InputError(f"The solver {name} is not installed. Run: pip install {package}")
+
+
+def _gurobi_environment(problem: cp.Problem) -> Any:
+    """A silent environment, once an empty model of the same size has passed. CVXPY would hide a licence error."""
+    import gurobipy
+
+    data = problem.get_problem_data(cp.GUROBI)[0]
+    variables = len(data["q"] if "q" in data else data["c"])
+    rows = sum(data[key].shape[0] for key in ("A", "F") if data.get(key) is not None)
+    try:
+        environment = gurobipy.Env(params={"OutputFlag": 0})
+        with gurobipy.Model(env=environment) as model:
+            first = model.addVars(variables)[0]
+            model.addConstrs(first >= 0 for _ in range(rows))
+            if not (problem.is_qp() and problem.objective.expr.is_pwl()):
+                model.setObjective(first * first)
+            model.optimize()
+    except gurobipy.GurobiError as error:
+        raise InputError(
+            f"Gurobi's licence does not cover this problem of {variables} variables and {rows} constraints "
+            f"(error {error.errno}). Install a full licence, or use a free solver."
+        ) from error
+    return environment
