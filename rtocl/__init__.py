@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         Plan,
         RiskLimit,
         RiskModel,
+        Training,
         adapt,
         demo,
         dvh,
@@ -23,7 +24,10 @@ if TYPE_CHECKING:
         load_patient,
         load_plan,
         plan,
+        predict_risk,
         published_models,
+        simulate_cohort,
+        train,
     )
 
 __all__ = [
@@ -34,6 +38,7 @@ __all__ = [
     "RiskLimit",
     "RiskModel",
     "RtoclError",
+    "Training",
     "__version__",
     "adapt",
     "demo",
@@ -43,7 +48,10 @@ __all__ = [
     "load_patient",
     "load_plan",
     "plan",
+    "predict_risk",
     "published_models",
+    "simulate_cohort",
+    "train",
 ]
 
 

@@ -2,6 +2,7 @@
 
 from rtocl._api.demonstration import demo
 from rtocl._api.doses import dvh
+from rtocl._api.learning import Training, predict_risk, simulate_cohort, train
 from rtocl._api.models import RiskModel, load_context, load_model, published_models
 from rtocl._api.plans import Plan, adapt, load_patient, load_plan, plan
 from rtocl.adaptation.limit import RiskLimit
@@ -12,6 +13,7 @@ __all__ = [
     "Plan",
     "RiskLimit",
     "RiskModel",
+    "Training",
     "adapt",
     "demo",
     "dvh",
@@ -20,5 +22,8 @@ __all__ = [
     "load_patient",
     "load_plan",
     "plan",
+    "predict_risk",
     "published_models",
+    "simulate_cohort",
+    "train",
 ]

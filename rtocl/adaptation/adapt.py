@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from rtocl.adaptation.limit import AssessedPlan, PatientLimit, RiskLimit, RiskResult
+from rtocl.adaptation.patient_limits import for_patient
 from rtocl.adaptation.regions import Choices, Region, choices
-from rtocl.errors import InfeasibleError, InputError, did_you_mean
+from rtocl.errors import InfeasibleError
 from rtocl.planning.limits import MeanLimit
 from rtocl.planning.plan import Case
 from rtocl.planning.problem import Solution, relative_gap
-from rtocl.risk.published import GTV_CC
 
 # Below this share of the prescription, a PTV's D95 is worth a warning.
 _COVERAGE = 0.9
@@ -26,7 +26,7 @@ def adapt(
     """The best plan that meets the protocol's goals, the limits that `plan` was adapted to, and these."""
     started = time.perf_counter()
     case, solver = plan.case, solver or plan.solver
-    applied, warnings = _apply(plan, limits, context)
+    applied, warnings = for_patient(plan, limits, context)
     baseline_weights = plan.weights if plan.baseline_weights is None else plan.baseline_weights
     baseline = case.matrix.dose(baseline_weights)
     options = [choices(each, each.inputs(case, baseline)) for each in applied]
@@ -54,42 +54,12 @@ def adapt(
         "unchanged": unchanged,
         "seconds": {"read": 0.0, "dose": 0.0, "optimise": time.perf_counter() - started},
     }
+    warnings += [doubt for each in applied for doubt in each.model.doubts({**each.context, **each.inputs(case, dose)})]
     coverage = case.evaluator.dvh("PTV", dose).dose_at(0.95)
     if not unchanged and coverage < min(_COVERAGE * case.protocol.prescription_gy, plan.metric("PTV", "D95") - 0.5):
         warnings.append(f"PTV D95 falls to {coverage:.1f} Gy. Add a coverage goal to the protocol to prevent that.")
     changes["warnings"] = tuple(dict.fromkeys([*plan.warnings, *warnings]))
     return type(plan)(**{field.name: getattr(plan, field.name) for field in fields(plan)} | changes)
-
-
-def _apply(
-    plan: AssessedPlan, limits: Sequence[RiskLimit], given: Mapping[str, Any]
-) -> tuple[list[PatientLimit], list[str]]:
-    """The new limits with their context, after the plan's earlier limits on other models; and warnings."""
-    if not limits:
-        raise InputError("There is no risk limit to adapt to. Give a model and its maximum risk.")
-    patient = plan.case.patient
-    earlier = {key: value for result in plan.risks for key, value in result.applied.context.items()}
-    context = {GTV_CC.name: patient.structure("GTV").volume_cc, **earlier, **given}
-    names = {limit.model.name for limit in limits}
-    every = [*(result.applied.limit for result in plan.risks if result.model.name not in names), *limits]
-    applied = [PatientLimit(limit, limit.model.read_context(context)) for limit in every]
-
-    needed = {name for each in applied for name in each.context}
-    for each in applied:
-        for name, dose_input in each.model.dose.items():
-            patient.structure(dose_input.feature.structure)
-            if name in given:
-                raise InputError(f"'{name}' is {dose_input.feature}, which the plan determines. Do not set it.")
-    for key in [key for key in given if key not in needed]:
-        # These have a value anyway, so a misspelling would otherwise pass.
-        if hint := did_you_mean(key, needed - set(given)):
-            raise InputError(f"No model has an input '{key}'{hint}. The inputs are: {', '.join(sorted(needed))}.")
-    warnings = []
-    if unused := [key for key in given if key not in needed]:
-        warnings.append(f"No model uses the context {', '.join(unused)}.")
-    if GTV_CC.name in needed and GTV_CC.name in given:
-        warnings.append(f"gtv_cc is set by hand; the contours give {patient.structure('GTV').volume_cc:.1f} cc.")
-    return applied, warnings
 
 
 def _search(

@@ -7,7 +7,7 @@ from functools import cached_property
 from rtocl._arrays import Floats
 from rtocl.dose.metrics import Feature
 from rtocl.errors import InputError
-from rtocl.ocl._predictor import Predictor
+from rtocl.ocl._ensemble import Model
 from rtocl.ocl._types import Category
 from rtocl.patient.grid import Image
 from rtocl.planning.plan import Case, Plan
@@ -41,7 +41,7 @@ class PatientLimit:
         return self.limit.model
 
     @cached_property
-    def pruned(self) -> Predictor:
+    def pruned(self) -> Model:
         """The model as a function of its dose inputs alone."""
         return self.model.predictor.prune(self.context, dict.fromkeys(self.model.dose, (0.0, float("inf"))))
 

@@ -54,7 +54,7 @@ class Choices:
 
 def choices(applied: PatientLimit, baseline: Mapping[str, float]) -> Choices:
     """The regions of a limit, without those that rely on more dose to an organ than `baseline` gives."""
-    model, pruned = applied.model, applied.pruned
+    model, (pruned, *others) = applied.model, applied.pruned.members
     names = [column.input for column in pruned.columns]
     if other := [model.dose[name].feature for name in names if model.dose[name].feature.metric.kind != "Dmean"]:
         raise InputError(f"The model {model.name} uses {other[0]}. Plans can be adapted under mean doses only.")
@@ -64,11 +64,12 @@ def choices(applied: PatientLimit, baseline: Mapping[str, float]) -> Choices:
         np.array([baseline[name] for name in names]),
     )
     score = pruned.score_for(applied.limit.max_risk)
-    if isinstance(pruned.form, Network) and len(pruned.form.layers) == 1:
+    if not others and isinstance(pruned.form, Network) and len(pruned.form.layers) == 1:
         layer = pruned.form.layers[0]
         return _linear(space, layer.weights[:, 0], float(np.clip(score, -1e3, 1e3) - layer.bias[0]))
-    if isinstance(pruned.form, Trees) and len(pruned.form.trees) == 1:
-        return _tree(space, list(pruned.form.trees[0].leaves(len(names))), score)
+    if not others and isinstance(pruned.form, Trees) and len(pruned.form.trees) == 1:
+        form, leaves = pruned.form, pruned.form.trees[0].leaves(len(names))
+        return _tree(space, [Leaf(a.above, a.up_to, (a.value + form.bias)[-1:]) for a in leaves], score)
     raise InputError(
         f"The model {model.name} is neither linear nor a single tree, so plans cannot be adapted under it."
     )

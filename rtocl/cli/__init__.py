@@ -6,7 +6,7 @@ import sys
 import typer
 
 from rtocl._version import RESEARCH_NOTICE, __version__
-from rtocl.cli import measuring, planning
+from rtocl.cli import learning, measuring, planning
 
 app = typer.Typer(
     help=f"Radiotherapy planning with a patient's predicted toxicity as a constraint. {RESEARCH_NOTICE}",
@@ -15,7 +15,16 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (planning.demo, planning.plan, planning.adapt, measuring.dvh, measuring.models):
+for command in (
+    planning.demo,
+    planning.plan,
+    planning.adapt,
+    measuring.dvh,
+    measuring.models,
+    learning.risk,
+    learning.train,
+    learning.simulate,
+):
     app.command()(command)
 
 

@@ -8,9 +8,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import rtocl
+from rtocl.cli.options import Json
 from rtocl.cli.terminal import say, table, working
-
-Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 def dvh(
@@ -44,7 +43,7 @@ def models(
     with working():
         chosen = rtocl.published_models() if name is None else [rtocl.load_model(name)]
     for model in chosen:
-        say(model.name)
+        say(model.name + " (SIMULATED patients; not clinical)" * model.simulated)
         entries = [
             ("Outcome", model.outcome),
             ("Dose", ", ".join(f"{n} = {d.feature} in {d.unit}" for n, d in model.dose.items())),
@@ -53,7 +52,10 @@ def models(
             entries += [("Context", ", ".join(each.name for each in model.context)), ("Source", model.source)]
         else:
             entries += [("" if i else "Context", str(each)) for i, each in enumerate(model.context)]
-            entries += [("Source", model.source), ("Limits", model.limits)]
+            entries += [("Source", model.source), ("Tested", model.validation), ("Limits", model.limits)]
+            entries += [
+                ("Ranges", "; ".join(f"{key} {low:.4g} to {high:.4g}" for key, (low, high) in model.ranges.items()))
+            ]
         for label, text in entries:
             if text:
                 say(textwrap.fill(text, 100, initial_indent=f"  {label:9}", subsequent_indent=" " * 11))

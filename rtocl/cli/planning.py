@@ -6,12 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 import rtocl
+from rtocl.cli.options import Context, Facts, Force, Out, read_facts
 from rtocl.cli.results import show_plan, show_structures
 from rtocl.cli.terminal import pairs, say, working
 from rtocl.errors import InputError
-
-Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
-Force = Annotated[bool, Option("--force", help="Replace earlier results in that folder.")]
 
 
 def demo(out: Out = Path("plans/demo"), force: Force = False) -> None:
@@ -74,8 +72,8 @@ def adapt(
     model: Annotated[list[str], Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")],
     max_risk: Annotated[list[float], Option(metavar="P", help="Its limit, from 0 to 1; one for each --model.")],
     out: Out,
-    set_: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="A fact about the patient.")] = None,
-    context: Annotated[Path | None, Option(metavar="FILE", help="Such facts in TOML or JSON; --set wins.")] = None,
+    set_: Facts = None,
+    context: Context = None,
     solver: Annotated[str | None, Option(metavar="NAME", help="By default the plan's own.")] = None,
     force: Force = False,
 ) -> None:
@@ -90,7 +88,7 @@ def adapt(
             raise InputError(f"There are {len(model)} --model and {len(max_risk)} --max-risk. Give them in pairs.")
         check_plan_target(out, force=force)
         limits = [rtocl.RiskLimit(rtocl.load_model(name), limit) for name, limit in zip(model, max_risk, strict=True)]
-        facts = (rtocl.load_context(context) if context else {}) | dict(pairs(set_, "--set", "age=67"))
+        facts = read_facts(context, set_)
         result = rtocl.adapt(rtocl.load_plan(plan), limits, context=facts, solver=solver)
         result.save(out, force=force)
     show_plan(result)

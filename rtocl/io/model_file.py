@@ -4,10 +4,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
 from rtocl.errors import InputError, did_you_mean
 from rtocl.io.staging import staged_file
 from rtocl.io.text import Strict, check_format, read_json, validated
-from rtocl.ocl._schema import PredictorData
+from rtocl.ocl._schema import PredictorData, model_of
 from rtocl.risk.context import ContextInput
 from rtocl.risk.model import DoseInput, RiskModel
 from rtocl.risk.published import PUBLISHED
@@ -33,13 +35,17 @@ class ModelData(Strict):
     dose: dict[str, str]
     context: tuple[_ContextData, ...] = ()
     ceilings: tuple[float, ...] = ()
-    predictor: PredictorData
+    simulated: bool = False
+    ranges: dict[str, tuple[float, float]] = Field(default_factory=dict)
+    trust_points: dict[str, tuple[float, ...]] = Field(default_factory=dict)
+    validation: str = ""
+    predictor: list[PredictorData] = Field(min_length=1)
 
     def build(self) -> RiskModel:
         built: dict[str, Any] = {
             "dose": {name: DoseInput.parse(text) for name, text in self.dose.items()},
             "context": tuple(ContextInput(**dict(each)) for each in self.context),
-            "predictor": self.predictor.build(),
+            "predictor": model_of(self.predictor),
         }
         return RiskModel(**{key: value for key, value in self if key != "format"} | built)
 
@@ -49,7 +55,7 @@ class ModelData(Strict):
             "format": FORMAT,
             "dose": {name: str(each) for name, each in model.dose.items()},
             "context": [asdict(each) for each in model.context],
-            "predictor": PredictorData.of(model.predictor),
+            "predictor": [PredictorData.of(member) for member in model.predictor.members],
         }
         return cls.model_validate(vars(model) | data)
 

@@ -24,6 +24,14 @@ def check_target(folder: Path, own: Sequence[str], *, force: bool) -> None:
         raise InputError(f"{folder} exists already. Choose another --out, or replace it with --force.")
 
 
+def check_files(paths: Sequence[Path], *, force: bool) -> None:
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give the name of a file.")
+        if path.exists() and not force:
+            raise InputError(f"{path} exists already. Choose another --out, or replace it with --force.")
+
+
 @contextmanager
 def staged_folder(folder: Path, own: Sequence[str], *, force: bool) -> Iterator[Path]:
     check_target(folder, own, force=force)

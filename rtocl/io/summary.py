@@ -35,6 +35,7 @@ def summarise(plan: AssessedPlan) -> dict[str, Any]:
         "risks": [
             {
                 "model": result.model.name,
+                "simulated": result.model.simulated,
                 "max_risk": result.max_risk,
                 "baseline": result.baseline,
                 "risk": result.risk,

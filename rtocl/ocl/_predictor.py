@@ -1,6 +1,6 @@
 """A fitted model, free of the library that fitted it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -13,14 +13,27 @@ from rtocl.ocl._network import Network
 from rtocl.ocl._trees import Trees
 from rtocl.ocl._types import Category, Context, Floats
 
-Link = Literal["identity", "logistic", "probit"]
+Link = Literal["identity", "logistic", "probit", "exp", "softmax"]
+
+_LINKS: dict[Link, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {  # the link and its inverse
+    "identity": (lambda score: score, lambda outcome: outcome),
+    "logistic": (special.expit, lambda outcome: special.logit(np.clip(outcome, 0, 1))),
+    "probit": (special.ndtr, lambda outcome: special.ndtri(np.clip(outcome, 0, 1))),
+    "exp": (np.exp, lambda outcome: np.log(outcome) if outcome > 0 else -np.inf),
+}
+_LINKS["softmax"] = _LINKS["logistic"]  # of a class's log-odds against all others
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Predictor:
     """`outcome = link(form(columns(inputs)))`.
 
-    The outcome is a regression's value, or a classifier's probability of its second class.
+    The outcome is a regression's value, or a classifier's probability of one class. A classifier without
+    probabilities, such as a support vector machine, has its decision value for an outcome.
+
+    Attributes:
+        label: The index in `classes` of the outcome's class. Of two classes it is the second, unless chosen.
+        margin_only: Whether this is a classifier without probabilities.
     """
 
     inputs: tuple[str, ...]
@@ -28,6 +41,38 @@ class Predictor:
     form: Network | Trees
     link: Link = "identity"
     classes: tuple[Category, ...] = ()
+    label: int | None = None
+    margin_only: bool = False
+
+    def __repr__(self) -> str:
+        return f"<Predictor: {type(self.form).__name__.lower()} of {', '.join(self.inputs)}>"
+
+    @property
+    def members(self) -> tuple["Predictor", ...]:
+        """Itself, so that code can treat a predictor as an ensemble of one."""
+        return (self,)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.form.layers[-1].bias if isinstance(self.form, Network) else self.form.bias)
+
+    def index_of(self, label: Category) -> int:
+        if label not in self.classes:
+            raise InputError(f"{label!r} is not one of the model's classes: {list(self.classes) or 'it has none'}.")
+        return self.classes.index(label)
+
+    def for_class(self, label: Category) -> "Predictor":
+        """The same model, with the probability of this class as its outcome."""
+        return replace(self, label=self.index_of(label))
+
+    @property
+    def selector(self) -> Floats:
+        """The combination of the form's outputs that the outcome rises with."""
+        if self.outputs == 1:
+            return np.array([-1.0 if self.label == 0 else 1.0])
+        if self.label is None:
+            raise InputError(f"The model has the classes {list(self.classes)}. Say which is the outcome, with `label`.")
+        return np.eye(self.outputs)[self.label]
 
     @property
     def used(self) -> list[str]:
@@ -47,16 +92,24 @@ class Predictor:
 
     def predict(self, rows: Any) -> Floats:
         """The outcome of each row of a DataFrame, a mapping of names to values, or an array in input order."""
-        return self.outcome(self.form.scores(self.encode(rows))[:, 0])
+        scores = self.form.scores(self.encode(rows))
+        if self.link == "softmax":
+            return np.asarray(special.softmax(scores, axis=1) @ self.selector)
+        return self.outcome(scores @ self.selector)
+
+    def classify(self, rows: Any) -> list[Category]:
+        """The most likely class of each row; of equals, the first."""
+        if not self.classes:
+            raise InputError("A regression has no classes. Use predict.")
+        scores = self.form.scores(self.encode(rows))
+        return [self.classes[i] for i in (scores.argmax(axis=1) if self.outputs > 1 else (scores[:, 0] > 0) * 1)]
 
     def outcome(self, score: Any) -> Floats:
-        return np.asarray({"identity": np.asarray, "logistic": special.expit, "probit": special.ndtr}[self.link](score))
+        return np.asarray(_LINKS[self.link][0](score))
 
     def score_for(self, outcome: float) -> float:
         """The score at which the outcome has a value. It is infinite for a probability of 0 or 1."""
-        if self.link == "identity":
-            return outcome
-        return float({"logistic": special.logit, "probit": special.ndtri}[self.link](np.clip(outcome, 0, 1)))
+        return float(_LINKS[self.link][1](outcome))
 
     def prune(
         self, context: Context | None = None, bounds: Mapping[str, tuple[float, float]] | None = None

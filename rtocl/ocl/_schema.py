@@ -1,15 +1,22 @@
 """A predictor as plain data, for JSON. Reading checks all that prediction relies on, and runs no code."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from rtocl.errors import InputError
 from rtocl.ocl._encoding import Column
+from rtocl.ocl._ensemble import Ensemble, Model
 from rtocl.ocl._network import Layer, Network
 from rtocl.ocl._predictor import Link, Predictor
+from rtocl.ocl._sklearn import from_sklearn
 from rtocl.ocl._trees import Tree, Trees
+
+FORMAT = 1
 
 _Category = str | bool | int | float | None
 
@@ -53,6 +60,7 @@ class _TreeData(_Strict):
     left: list[int]
     right: list[int]
     missing_left: list[bool]
+    tie_left: list[bool]
     value: list[list[float]]
 
     def build(self, columns: int, outputs: int) -> Tree:
@@ -87,17 +95,25 @@ class PredictorData(_Strict):
     form: Annotated[_NetworkData | _TreesData, Field(discriminator="kind")]
     link: Link = "identity"
     classes: tuple[_Category, ...] = ()
+    label: int | None = None
+    margin_only: bool = False
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if any(column.input not in self.inputs for column in self.columns):
             raise ValueError("a column refers to an input that is not listed")
-        self.build()
+        outputs = self.build().outputs
+        if outputs not in ({1} if not self.classes else {1, 2} if len(self.classes) == 2 else {len(self.classes)}):
+            raise ValueError("the outputs do not fit the classes")
+        if self.label is not None and not 0 <= self.label < len(self.classes):
+            raise ValueError("the label is not one of the classes")
         return self
 
     def build(self) -> Predictor:
         columns = tuple(Column(**dict(column)) for column in self.columns)
-        return Predictor(self.inputs, columns, self.form.build(len(columns)), self.link, self.classes)
+        return Predictor(
+            self.inputs, columns, self.form.build(len(columns)), self.link, self.classes, self.label, self.margin_only
+        )
 
     @classmethod
     def of(cls, predictor: Predictor) -> "PredictorData":
@@ -115,3 +131,30 @@ class PredictorData(_Strict):
                 "bias": list(form.bias),
             }
         return cls.model_validate({**vars(predictor), "columns": list(map(asdict, predictor.columns)), "form": data})
+
+
+class _Document(_Strict):
+    format: int
+    members: list[PredictorData] = Field(min_length=1)
+
+
+def model_of(members: Sequence[PredictorData]) -> Model:
+    built = tuple(member.build() for member in members)
+    return built[0] if len(built) == 1 else Ensemble(built)
+
+
+def to_json(estimator: Any) -> str:
+    """A fitted estimator, predictor or ensemble as versioned JSON."""
+    members = [PredictorData.of(member) for member in from_sklearn(estimator).members]
+    return _Document(format=FORMAT, members=members).model_dump_json(exclude_defaults=True)
+
+
+def from_json(text: str) -> Model:
+    """The predictor or ensemble that `to_json` wrote."""
+    try:
+        data = json.loads(text)
+        if (number := data["format"]) <= FORMAT:
+            return model_of(_Document.model_validate(data).members)
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"This is not a model that to_json wrote, or it is damaged: {str(error)[:300]}") from None
+    raise InputError(f"This model has format {number}, and this version reads {FORMAT}. Upgrade rtocl.")

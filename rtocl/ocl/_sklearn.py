@@ -1,114 +1,98 @@
-"""From a fitted scikit-learn estimator to a predictor, with its scalers folded into the parameters."""
+"""From fitted scikit-learn estimators and pipelines to predictors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rtocl.errors import InputError
 from rtocl.ocl._encoding import Column
+from rtocl.ocl._ensemble import Ensemble, Model
+from rtocl.ocl._families import FAMILIES
 from rtocl.ocl._network import Layer, Network
 from rtocl.ocl._pipelines import Traced, class_name, plain, trace
-from rtocl.ocl._predictor import Link, Predictor
-from rtocl.ocl._trees import Tree, Trees
-from rtocl.ocl._types import Floats
-
-_Converted = tuple[Network | Trees, Link]
+from rtocl.ocl._predictor import Predictor
 
 
-def from_sklearn(estimator: Any, inputs: Sequence[str] | None = None) -> Predictor:
-    """Convert a fitted estimator or pipeline.
+def from_sklearn(estimator: Any, inputs: Sequence[str] | None = None) -> Model:
+    """Convert a fitted estimator, pipeline or parameter search. A list of them gives an `Ensemble`.
+
+    The result predicts the same, holds only numbers, and needs nothing of scikit-learn. What is converted already is
+    passed through.
 
     Args:
         inputs: Names for the columns of a model fitted on an array. The default is x0, x1, and so on.
     """
-    from sklearn.exceptions import NotFittedError
-    from sklearn.utils.validation import check_is_fitted
-
-    steps: list[Any] = []
-    final = estimator
-    while class_name(final) == "Pipeline" or hasattr(final, "best_estimator_"):
-        if hasattr(final, "best_estimator_"):
-            final = final.best_estimator_
-        else:
-            steps, final = steps + [step for _, step in final.steps[:-1]], final.steps[-1][1]
-    if (name := class_name(final)) not in _FAMILIES:
-        raise InputError(f"{name} cannot be embedded in an optimisation problem. Use one of: {', '.join(_FAMILIES)}.")
-    try:
-        check_is_fitted(final)
-    except NotFittedError:
-        raise InputError(f"This {name} is not fitted. Call fit first.") from None
-
+    if isinstance(estimator, Predictor | Ensemble):
+        return estimator
+    if isinstance(estimator, list | tuple):
+        return Ensemble(tuple(member for each in estimator for member in from_sklearn(each, inputs).members))
+    steps, final = _unwrap(estimator)
     first = next(step for step in (*steps, final) if step is not None and not isinstance(step, str))
+    if not hasattr(first, "n_features_in_"):
+        raise InputError(f"This {class_name(first)} is not a fitted scikit-learn estimator. Call fit first.")
     seen = getattr(first, "feature_names_in_", [f"x{i}" for i in range(first.n_features_in_)])
     names = tuple(map(str, seen if inputs is None else inputs))
-    if len(set(names)) != len(seen) or len(names) != len(seen):
+    if not len(set(names)) == len(names) == len(seen):
         raise InputError(f"The model has {len(seen)} inputs. Give as many different names, not {list(names)}.")
-    columns = [Traced(Column(name)) for name in names]
+    members = _convert(estimator, names, [Traced(Column(name)) for name in names])
+    return members[0] if len(members) == 1 else Ensemble(tuple(members))
+
+
+def _unwrap(estimator: Any) -> tuple[list[Any], Any]:
+    """The preprocessing steps and the final estimator."""
+    if hasattr(estimator, "best_estimator_"):
+        return _unwrap(estimator.best_estimator_)
+    if class_name(estimator) != "Pipeline":
+        return [], estimator
+    steps, final = _unwrap(estimator.steps[-1][1])
+    return [*(step for _, step in estimator.steps[:-1]), *steps], final
+
+
+def _convert(estimator: Any, names: tuple[str, ...], columns: list[Traced]) -> list[Predictor]:
+    steps, final = _unwrap(estimator)
     for step in steps:
         columns = trace(step, columns)
+    name = class_name(final)
+    if name == "CalibratedClassifierCV":
+        return [_calibrated(each, names, columns) for each in final.calibrated_classifiers_]
+    if name not in FAMILIES:
+        raise InputError(f"{name} cannot be embedded in an optimisation problem. Use one of: {', '.join(FAMILIES)}.")
+    if not hasattr(final, "n_features_in_"):
+        raise InputError(f"This {name} is not fitted. Call fit first.")
+    converted = FAMILIES[name](final, columns)
     classes = tuple(map(plain, getattr(final, "classes_", ())))
-    if len(classes) not in (0, 2):
-        raise InputError(f"This {name} has {len(classes)} classes. Fit it to an outcome with two.")
-    form, link = _FAMILIES[name](final, columns)
-    return Predictor(names, tuple(traced.column for traced in columns), form, link, classes)
-
-
-def _layers(weights: Sequence[Floats], biases: Sequence[Any], columns: Sequence[Traced]) -> Network:
-    slope, offset = np.array([traced.affine for traced in columns]).T
-    layers = [Layer(np.array(w, dtype=float), np.zeros(w.shape[1]) + b) for w, b in zip(weights, biases, strict=True)]
-    first = layers[0]
-    return Network((Layer(slope[:, None] * first.weights, first.bias + offset @ first.weights), *layers[1:]))
-
-
-def _linear(link: Link) -> Callable[[Any, Sequence[Traced]], _Converted]:
-    def convert(model: Any, columns: Sequence[Traced]) -> _Converted:
-        return _layers([np.atleast_2d(model.coef_).T], [model.intercept_], columns), link
-
-    return convert
-
-
-def _raw_thresholds(column: np.ndarray, threshold: Floats, columns: Sequence[Traced], dtype: type) -> Floats:
-    """For each split, the largest raw float64 that goes left.
-
-    scikit-learn scales a value, rounds it to `dtype`, and then compares. That is monotone, so bisection over the
-    ordered bit patterns of float64 finds the exact border, and the tree needs neither scaler nor rounding afterwards.
-    """
-
-    def as_float(ordinal: np.ndarray) -> Floats:
-        return np.asarray(np.sign(ordinal) * np.abs(ordinal).view(np.float64))
-
-    raw = np.zeros(len(column))
-    largest = np.array(np.finfo(float).max).view(np.int64)
-    for j in np.unique(column[column >= 0]):
-        wanted, back = np.unique(threshold[column == j], return_inverse=True)
-        low, high = np.full(len(wanted), -largest), np.full(len(wanted), largest)
-        with np.errstate(over="ignore"):
-            for _ in range(65):
-                middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
-                goes_left = columns[j].apply(as_float(middle)).astype(dtype) <= wanted
-                low, high = np.where(goes_left, middle, low), np.where(goes_left, high, middle - 1)
-        raw[column == j] = as_float(low)[back]
-    return raw
-
-
-def _decision_tree(model: Any, columns: Sequence[Traced]) -> _Converted:
-    tree = model.tree_
-    column = np.where(tree.children_left < 0, -1, tree.feature)
-    converted = Tree(
-        column,
-        _raw_thresholds(column, tree.threshold, columns, np.float32),
-        tree.children_left.copy(),
-        tree.children_right.copy(),
-        tree.missing_go_to_left.astype(bool),
-        tree.value[:, 0, -1:].copy(),
+    predictor = Predictor(
+        names,
+        tuple(traced.column for traced in columns),
+        converted.form,
+        converted.link,
+        classes,
+        1 if len(classes) == 2 else None,
+        converted.margin_only,
     )
-    return Trees((converted,), np.zeros(1), takes_missing=True), "identity"
+    if len(classes) == 1 or (not classes and predictor.outputs > 1):
+        raise InputError(
+            f"This {name} has {'one class' if classes else 'several outputs'}. Fit it to one outcome that varies."
+        )
+    return [predictor]
 
 
-_FAMILIES: dict[str, Callable[[Any, Sequence[Traced]], _Converted]] = {
-    "LinearRegression": _linear("identity"),
-    "LogisticRegression": _linear("logistic"),
-    "DecisionTreeClassifier": _decision_tree,
-    "DecisionTreeRegressor": _decision_tree,
-}
+def _calibrated(calibrated: Any, names: tuple[str, ...], columns: list[Traced]) -> Predictor:
+    """Platt's sigmoid on a linear decision value is a logistic model again."""
+    final = _unwrap(calibrated.estimator)[1]
+    inner = _convert(calibrated.estimator, names, columns)[0]
+    form = inner.form
+    if (
+        calibrated.method != "sigmoid"
+        or inner.outputs > 1
+        or not (isinstance(form, Network) and hasattr(final, "coef_"))
+    ):
+        raise InputError(
+            f"CalibratedClassifierCV ({calibrated.method}) of {class_name(final)} cannot be embedded. "
+            "Use method='sigmoid' on a linear model of two classes."
+        )
+    a, b, layer = calibrated.calibrators[0].a_, calibrated.calibrators[0].b_, form.layers[0]
+    form = Network((Layer(-a * layer.weights, np.asarray(-a * layer.bias - b)),))
+    return replace(inner, form=form, link="logistic", margin_only=False)

@@ -8,11 +8,13 @@ from rtocl.errors import InputError
 
 _SOLVERS = ("highs", "scip", "gurobi", "clarabel")
 # A binary that is off by the integrality tolerance loosens a big-M row by that share of M.
-_INTEGRALITY = 1e-8
+_INTEGRALITY = 2e-7
+# A variable that ranges over millions may have a cost per unit below the usual 1e-7.
+_DUAL = 1e-10
 
 
 def solve(
-    problem: cp.Problem, solver: str | None = None, *, gap: float = 1e-6, time_limit_s: float | None = None
+    problem: cp.Problem, solver: str | None = None, *, gap: float = 0.0, time_limit_s: float | None = None
 ) -> float:
     """Solve a problem in place, and return its value. Read `problem.status` as usual.
 
@@ -25,8 +27,16 @@ def solve(
     name = (solver or ("highs" if linear else "scip" if problem.is_mixed_integer() else "clarabel")).lower()
     check_installed(name)
     settings, seconds = {
-        "highs": ({"mip_rel_gap": gap, "mip_abs_gap": 1e-9, "mip_feasibility_tolerance": _INTEGRALITY}, "time_limit"),
-        "scip": ({"limits/gap": gap, "numerics/feastol": 1e-7}, "limits/time"),
+        "highs": (
+            {
+                "mip_rel_gap": gap,
+                "mip_abs_gap": 1e-9,
+                "mip_feasibility_tolerance": _INTEGRALITY,
+                "dual_feasibility_tolerance": _DUAL,
+            },
+            "time_limit",
+        ),
+        "scip": ({"limits/gap": gap, "numerics/feastol": _INTEGRALITY, "numerics/dualfeastol": _DUAL}, "limits/time"),
         "gurobi": ({"MIPGap": gap, "IntFeasTol": _INTEGRALITY, "BarConvTol": 1e-11}, "TimeLimit"),
         "clarabel": ({}, "time_limit"),
     }[name]

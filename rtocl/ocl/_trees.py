@@ -21,7 +21,8 @@ class Leaf:
 class Tree:
     """Nodes as arrays, with children after their parents. A row goes left if `x[column] <= threshold` in float64.
 
-    A leaf has column -1. `value` is indexed [node, output].
+    A leaf has column -1. `value` is indexed [node, output]. `tie_left` says whether the value at which the split was
+    made, such as 2.5, goes left. Rounding in scikit-learn puts it on either side of the exact `threshold`.
     """
 
     column: Ints
@@ -29,6 +30,7 @@ class Tree:
     left: Ints
     right: Ints
     missing_left: Bools
+    tie_left: Bools
     value: Floats
 
     def scores(self, x: Floats) -> Floats:
@@ -79,7 +81,9 @@ class Tree:
             children.append([-1, -1])
         left, right = np.array(children).T
         columns = np.r_[renumbered, -1][self.column[kept]]
-        return Tree(columns, self.threshold[kept], left, right, self.missing_left[kept], self.value[kept])
+        return Tree(
+            columns, self.threshold[kept], left, right, self.missing_left[kept], self.tie_left[kept], self.value[kept]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +91,7 @@ class Trees:
     """The score is `(bias + sum of the trees' values) / divisor`, summed in order as scikit-learn does.
 
     Attributes:
+        divisor: The number of trees in a forest, each of which predicts the outcome itself; else 1.
         takes_missing: Whether the trees route missing values themselves.
     """
 
@@ -100,6 +105,12 @@ class Trees:
         for tree in self.trees:
             total += tree.scores(x)
         return total / self.divisor
+
+    def score_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+        """Bounds on each score. They are tightest once the trees are restricted to the box."""
+        values = [tree.value[tree.column < 0] for tree in self.trees]
+        low, high = (self.bias + sum(extreme(each, axis=0) for each in values) for extreme in (np.min, np.max))
+        return low / self.divisor, high / self.divisor
 
     def restricted(self, lower: Floats, upper: Floats, kept: Bools) -> "Trees":
         """The same function on a box, of the columns `kept` alone. The others have equal bounds."""

@@ -19,4 +19,4 @@ def canvas(path: Path, title: str, size: tuple[float, float], note: str = "") ->
         yield figure
         figure.suptitle(title, fontsize=13)
         figure.supxlabel(f"{note} {RESEARCH_NOTICE}".strip(), fontsize=8, color="0.35")
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=110, format="png")

@@ -10,6 +10,7 @@ from rtocl.report.slices import draw_difference, draw_dose
 
 def draw_plan(plan: AssessedPlan, folder: Path) -> None:
     note = "Synthetic patient. " if SYNTHETIC_WARNING in plan.warnings else ""
+    note += "Risk model of simulated patients. " * any(result.model.simulated for result in plan.risks)
     note += f"Dose of the whole course: {plan.case.matrix.engine}."
     draw_dvh(plan, folder / "dvh.png", note)
     draw_dose(plan, folder / "dose.png", note)

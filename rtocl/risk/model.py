@@ -1,13 +1,16 @@
 """A risk model: a predictor whose inputs are dose features of a plan and facts about the patient."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
+
+import numpy as np
 
 from rtocl._arrays import Floats
 from rtocl.dose.metrics import Feature, Metric
 from rtocl.errors import InputError, did_you_mean
-from rtocl.ocl._predictor import Predictor
+from rtocl.ocl._encoding import by_input, is_missing
+from rtocl.ocl._ensemble import Model
 from rtocl.ocl._sklearn import from_sklearn
 from rtocl.ocl._types import Category
 from rtocl.risk.context import ContextInput
@@ -53,16 +56,24 @@ class RiskModel:
         context: The inputs that describe the patient.
         limits: What a user must know before trusting the model.
         ceilings: Predictions that stand for "at most this", because the true value was not published.
+        simulated: Whether it was fitted to simulated patients.
+        ranges: The least and greatest value of each numeric input in training.
+        trust_points: The training rows' numeric inputs, kept only on request, for a trust region.
+        validation: Its cross-validated performance, in words.
     """
 
     name: str
-    predictor: Predictor
+    predictor: Model
     dose: Mapping[str, DoseInput]
     context: tuple[ContextInput, ...] = ()
     outcome: str = ""
     source: str = ""
     limits: str = ""
     ceilings: tuple[float, ...] = ()
+    simulated: bool = False
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    trust_points: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    validation: str = ""
 
     def __post_init__(self) -> None:
         inputs, described = self.predictor.used, [*self.dose, *(each.name for each in self.context)]
@@ -74,33 +85,71 @@ class RiskModel:
             raise InputError(f"The input '{undescribed[0]}' must be either a dose feature or context.")
         if any(column.kind == "among" and column.input in self.dose for column in self.predictor.columns):
             raise InputError("A dose feature is one-hot encoded. Give it to the model as a number.")
+        first = self.predictor.members[0]
+        if first.margin_only:
+            raise InputError("This classifier gives no probabilities. Wrap it in CalibratedClassifierCV.")
+        if len(first.classes) > 2:
+            raise InputError(f"A risk model has two classes, not {list(first.classes)}. Fit it to event or no event.")
 
     def __repr__(self) -> str:
         return f"<RiskModel: {self.name}, of {', '.join(self.predictor.used)}>"
 
     @classmethod
     def from_sklearn(
-        cls, estimator: Any, *, dose: Mapping[str, str], name: str = "custom", inputs: Sequence[str] | None = None
+        cls,
+        estimator: Any,
+        *,
+        dose: Mapping[str, str],
+        name: str = "custom",
+        inputs: Sequence[str] | None = None,
+        simulated: bool = False,
     ) -> Self:
-        """Bind a fitted classifier or pipeline to plans. The risk is its probability of the second class.
+        """Bind a fitted classifier or pipeline, or a list of them, to plans. Its second class is the outcome.
 
         Args:
             dose: For each column that a plan determines, its feature: "Lungs-GTV:Dmean", or with a unit other than
                 Gy and %, "Thyroid:Dmean:cGy". All other columns are context.
             inputs: The names of the columns, if the estimator was fitted on an array.
+            simulated: Marks the model, and all results of it, as made from simulated patients.
         """
         predictor = from_sklearn(estimator, inputs)
         categories = {column.input: column.known for column in predictor.columns if column.known}
         return cls(
             name=name,
             predictor=predictor,
+            simulated=simulated,
             dose={column: DoseInput.parse(text) for column, text in dose.items()},
             context=tuple(ContextInput(n, categories=categories.get(n, ())) for n in predictor.used if n not in dose),
         )
 
     def predict(self, rows: Any) -> Floats:
         """The risk of each row of a DataFrame, or of a mapping from input names to values, in the model's units."""
+        for name, values in by_input(rows, self.predictor.inputs, self._used_dose)[0].items():
+            if any(map(is_missing, values.tolist())):
+                raise InputError(f"A value of '{name}' is missing. A dose is never imputed: give it, or drop the row.")
         return self.predictor.predict(rows)
+
+    @property
+    def _used_dose(self) -> list[str]:
+        return [name for name in self.predictor.used if name in self.dose]
+
+    def doubts(self, rows: Mapping[str, Any]) -> list[str]:
+        """Warnings that belong with the predictions for these values of the inputs."""
+        doubts = [
+            f"The model {self.name} was fitted to simulated patients. Its risks are not clinical."
+        ] * self.simulated
+        for name in (name for name in self.predictor.used if name in rows):
+            cells = np.atleast_1d(np.asarray(rows[name], dtype=object)).tolist()
+            where = "" if len(cells) == 1 else " in {} of " + f"{len(cells)} rows"
+            if missing := sum(map(is_missing, cells)):
+                doubts.append(f"{name} is missing{where.format(missing)}, so {self.name} assumes a value.")
+            low, high = self.ranges.get(name, (-np.inf, np.inf))
+            if outside := [cell for cell in cells if isinstance(cell, int | float) and (cell < low or cell > high)]:
+                doubts.append(
+                    f"{name} lies outside the training range of {self.name} ({low:.4g} to {high:.4g})"
+                    f"{where.format(len(outside))}, at {outside[0]:.4g}. The risk there is an extrapolation."
+                )
+        return doubts
 
     def read_context(self, given: Mapping[str, Any]) -> dict[str, Category]:
         """This model's context, checked and converted. Other entries are left for other models."""

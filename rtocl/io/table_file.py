@@ -1,0 +1,171 @@
+"""Tables as people save them: CSV in any of its dialects, and Excel."""
+
+import csv
+import io
+import re
+import unicodedata
+import zipfile
+from collections import Counter
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from rtocl.errors import InputError
+from rtocl.io.text import read_text
+from rtocl.risk.table import Cell, Table, header_key
+
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "-", "--", ".", "?"}
+_POINT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_COMMA = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)?", re.IGNORECASE)
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{mark}]\d+)?") for mark, group in (".,", ",.")
+}
+
+_Row = tuple[int, list[Any]]
+
+
+def read_table(path: Path, expected: Collection[str] = ()) -> Table:
+    """The table in a file. `expected` headers help to find it below a title, or among sheets."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be opened ({error.strerror}). Give a CSV or Excel file.") from error
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path}: this is an old or password-protected Excel file. Save it as plain .xlsx or CSV.")
+    wanted = set(map(header_key, expected))
+    rows, delimiter = (_sheet(path, wanted), None) if start == b"PK\x03\x04" else _delimited(path, wanted)
+    if not rows:
+        raise InputError(f"{path}: the file is empty. Give a table with a header and a row for each patient.")
+    top = _header(rows, wanted)
+    header = [str(cell) if cell is not None else "" for cell in rows[top][1]]
+    body = [(number, cells) for number, cells in rows[top + 1 :] if cells != rows[top][1]]
+    named = max(i for i, name in enumerate(header) if name) + 1
+    for number, cells in body:
+        if any(cell not in (None, "") for cell in cells[len(header) :]) or (delimiter and len(cells) < named):
+            raise InputError(
+                f"{path}, row {number}: it has {len(cells)} fields, and the header {len(header)}. Correct "
+                f"or remove the "
+                "row; a value that holds the separator needs quotes."
+            )
+    if not body:
+        raise InputError(f"{path}: there is no row below the header.")
+    raw: dict[str, list[Any]] = {}
+    for i, name in enumerate(header):
+        cells = [row[i] if i < len(row) else None for _, row in body]
+        if name in raw:
+            raise InputError(f"{path}: two columns are named '{name}'. Rename one.")
+        if name or any(cell not in (None, "") for cell in cells):
+            raw[name or f"unnamed {i + 1}"] = cells
+    numbers = [number for number, _ in body]
+    mark = _decimal_mark(raw, delimiter)
+    return Table({name: _column(cells, mark, f"{path}: {name}") for name, cells in raw.items()}, str(path), numbers)
+
+
+def _clean(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    text = re.sub("[\u200b-\u200f\ufeff\x1a]", "", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-")
+    return " ".join(text.split())
+
+
+def _filled(rows: Any) -> list[_Row]:
+    cleaned = ((number, [_clean(cell) for cell in cells]) for number, cells in rows)
+    return [(number, cells) for number, cells in cleaned if any(cell not in (None, "") for cell in cells)]
+
+
+def _matches(cells: Sequence[Any], wanted: set[str]) -> int:
+    return len(wanted & set(map(header_key, cells)))
+
+
+def _header(rows: Sequence[_Row], wanted: set[str]) -> int:
+    """The first row with the most expected names; failing that, the first that is about as full as the data."""
+    top = rows[:50]
+    if best := max(_matches(cells, wanted) for _, cells in top):
+        return next(i for i, (_, cells) in enumerate(top) if _matches(cells, wanted) == best)
+    widths = [sum(cell not in (None, "") for cell in cells) for _, cells in top]
+    return next(i for i, width in enumerate(widths) if width > max(widths) / 2)
+
+
+def _sheet(path: Path, wanted: set[str]) -> list[_Row]:
+    import openpyxl
+
+    try:
+        with path.open("rb") as file:
+            book = openpyxl.load_workbook(file, data_only=True)
+    except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError) as error:
+        raise InputError(
+            f"{path}: this is not a readable Excel workbook ({error}). Save it as .xlsx or CSV."
+        ) from error
+    sheets = {sheet.title: rows for sheet in book.worksheets if (rows := _filled(enumerate(sheet.values, start=1)))}
+    found = {title: max(_matches(cells, wanted) for _, cells in rows[:50]) for title, rows in sheets.items()}
+    best = [title for title in sheets if found[title] == max(found.values())]
+    if len(best) > 1 and found[best[0]] == len(wanted):
+        raise InputError(f"{path}: the sheets {', '.join(best)} all fit. Save the one to use as a file of its own.")
+    return sheets[best[0]] if best else []
+
+
+def _delimited(path: Path, wanted: set[str]) -> tuple[list[_Row], str]:
+    text = read_text(path)
+    if declared := re.match(r'"?sep=(.)"?.*\n', text):
+        text = "\n" + text[declared.end() :]
+
+    def parse(delimiter: str) -> list[_Row]:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = _filled((reader.line_num, cells) for cells in reader)
+        except csv.Error as error:
+            raise InputError(f"{path}, row {reader.line_num}: this is not CSV ({error}). Save it as CSV.") from error
+        return [row for row in rows if not (len(row[1]) == 1 and row[1][0].startswith("# "))]
+
+    def fit(rows: list[_Row]) -> tuple[int, int]:
+        """How many expected names the header has, and how many rows are as wide as it."""
+        header = rows[_header(rows, wanted)][1] if rows else []
+        return _matches(header, wanted), Counter(len(cells) for _, cells in rows)[len(header)] * (len(header) > 1)
+
+    parsed = {delimiter: parse(delimiter) for delimiter in (declared[1] if declared else ";\t|,")}
+    delimiter = max(parsed, key=lambda delimiter: fit(parsed[delimiter]))
+    return parsed[delimiter], delimiter
+
+
+def _decimal_mark(columns: dict[str, list[Any]], delimiter: str | None) -> str | None:
+    """What the values that can be read only one way show; None if there are none, or both kinds."""
+    texts = {cell for cells in columns.values() for cell in cells if isinstance(cell, str)}
+    shown = {
+        mark
+        for mark in ".,"
+        if any(
+            mark in text and _number(text, mark) is not None and _number(text, ".,".replace(mark, "")) is None
+            for text in texts
+        )
+    }
+    # A file that separates with commas, and quotes none, cannot be using decimal commas.
+    if not shown and delimiter == "," and not any("," in text and _number(text, ",") is not None for text in texts):
+        return "."
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _number(text: str, mark: str) -> float | None:
+    if _GROUPED[mark].fullmatch(text):
+        return float(re.sub(rf"[^-\d{mark}]", "", text).replace(",", "."))
+    plain = _POINT.fullmatch(text) and (mark == "." or "." not in text)
+    return float(text.replace(",", ".")) if plain or (mark == "," and _COMMA.fullmatch(text)) else None
+
+
+def _column(cells: Sequence[Any], mark: str | None, subject: str) -> list[Cell]:
+    mark = mark or _decimal_mark({"": list(cells)}, None)
+    column: list[Cell] = []
+    for cell in cells:
+        if cell is None or isinstance(cell, int | float):
+            column.append(None if cell is None else float(cell))
+        elif (text := str(cell)).casefold() in _MISSING:
+            column.append(None)
+        else:
+            readings = {_number(text, each) for each in mark or ".,"} - {None}
+            if len(readings) > 1:
+                raise InputError(
+                    f"{subject} = {text} can be read with a decimal or a thousands separator. Save the table as Excel, "
+                    "or as CSV with decimal points and no thousands separators."
+                )
+            column.append(readings.pop() if readings else text)
+    return column

@@ -1,0 +1,70 @@
+"""Piecewise linear stand-ins for the links that are not linear, each with a bound on its error."""
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+
+from rtocl.errors import InputError
+from rtocl.ocl._types import Floats
+
+_FINE = 20_001
+_ODDS_PIECES = 64
+
+
+def curve(
+    function: Callable[[Floats], Floats], x: cp.Expression, low: float, high: float, tolerance: float
+) -> tuple[cp.Expression, list[cp.Constraint], float]:
+    """An expression within the returned error, at most `tolerance`, of a smooth function of x; and its constraints.
+
+    The pieces are chosen by a Gray code, so their binaries grow with the logarithm of their number (J. P. Vielma and
+    G. Nemhauser, Mathematical Programming 128, 2011).
+    """
+    if not np.isfinite([low, high]).all():
+        raise InputError("This outcome needs finite bounds on all inputs.")
+    # Links bend near zero, however wide the bounds are.
+    xs = np.unique(np.r_[np.linspace(low, high, _FINE), np.linspace(-20, 20, _FINE).clip(low, high)])
+    ys = function(xs)
+    if np.ptp(ys) <= tolerance:
+        return cp.Constant((ys.min() + ys.max()) / 2), [], float(np.ptp(ys) / 2)
+    # Pieces of equal error are equally long in the integral of the root of the curvature.
+    slopes = np.diff(ys) / np.diff(xs)
+    length = np.r_[0, 0, np.cumsum(np.sqrt(np.abs(np.diff(slopes)) * np.diff(xs)[1:]))] + np.linspace(0, 1e-9, len(xs))
+    for bits in range(1, 13):
+        knots = np.interp(np.linspace(0, length[-1], 2**bits + 1), length, xs)
+        if (error := 1.01 * float(np.abs(np.interp(xs, knots, function(knots)) - ys).max())) <= tolerance:
+            break
+    else:
+        raise InputError(f"The outcome cannot be followed to within {tolerance:g}. Narrow the bounds, or allow more.")
+    piece = np.arange(2**bits)
+    code = ((piece ^ (piece >> 1))[:, None] >> np.arange(bits)) & 1
+    before, after = np.vstack([code[:1], code]), np.vstack([code, code[-1:]])
+    share, bit = cp.Variable(len(knots), nonneg=True), cp.Variable(bits, boolean=True)
+    constraints = [
+        cp.sum(share) == 1,
+        knots @ share == x,
+        (before & after).T @ share <= bit,
+        (1 - (before | after)).T @ share <= 1 - bit,
+    ]
+    return function(knots) @ share, constraints, error
+
+
+def exponentials_at_most_one(exponents: cp.Expression) -> list[cp.Constraint]:
+    """Sufficient for sum(exp(exponents)) <= 1, and short of necessary by about 1e-4 a term. It needs no binary."""
+    heights = np.linspace(0, 1, _ODDS_PIECES + 1)[1:] ** 2
+    knots = np.log(heights)
+    slopes = np.diff(heights) / np.diff(knots)
+    terms = cp.Variable(exponents.size)
+    chords = [terms[i] >= heights[:-1] + slopes * exponents[i] - slopes * knots[:-1] for i in range(exponents.size)]
+    return [*chords, terms >= heights[0], exponents <= 0, 100 * cp.sum(terms) <= 100 - 1e-4]
+
+
+def exponentials_at_least_one(exponents: cp.Expression, low: Floats) -> list[cp.Constraint]:
+    """Sufficient for sum(exp(exponents)) >= 1, by crediting each term with no more than a curve below it."""
+    credit, constraints = [], []
+    for i, floor in enumerate(np.minimum(low, -1).tolist()):
+        counted = cp.Variable()
+        term, rows, error = curve(np.exp, counted, floor, 0.01, 1e-4)
+        credit.append(term - error)
+        constraints += [*rows, counted <= exponents[i]]
+    return [*constraints, 100 * cp.sum(cp.hstack(credit)) >= 100 + 1e-4]

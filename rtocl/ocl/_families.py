@@ -1,0 +1,182 @@
+"""The parameters of each scikit-learn family, with the scalers before it folded in."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rtocl.errors import InputError
+from rtocl.ocl._network import Layer, Network
+from rtocl.ocl._pipelines import Traced
+from rtocl.ocl._predictor import Link
+from rtocl.ocl._trees import Tree, Trees
+from rtocl.ocl._types import Bools, Floats, Ints
+
+Columns = Sequence[Traced]
+
+
+@dataclass(frozen=True)
+class Converted:
+    form: Network | Trees
+    link: Link = "identity"
+    margin_only: bool = False
+
+
+def _refuse(model: Any, what: str, remedy: str) -> InputError:
+    return InputError(f"{type(model).__name__} with {what} cannot be embedded in an optimisation problem. {remedy}")
+
+
+def _probability(outputs: int) -> Link:
+    return "logistic" if outputs == 1 else "softmax"
+
+
+def _network(weights: Sequence[Floats], biases: Sequence[Any], columns: Columns) -> Network:
+    slope, offset = np.array([traced.affine for traced in columns]).T
+    layers = [Layer(np.array(w, dtype=float), np.zeros(w.shape[1]) + b) for w, b in zip(weights, biases, strict=True)]
+    first = layers[0]
+    return Network((Layer(slope[:, None] * first.weights, first.bias + offset @ first.weights), *layers[1:]))
+
+
+def _coefficients(model: Any, columns: Columns) -> Network:
+    weights = model.coef_.toarray() if hasattr(model.coef_, "toarray") else model.coef_
+    return _network([np.atleast_2d(weights).T], [model.intercept_], columns)
+
+
+def _linear(model: Any, columns: Columns) -> Converted:
+    return Converted(_coefficients(model, columns), margin_only=hasattr(model, "classes_"))
+
+
+def _logistic(model: Any, columns: Columns) -> Converted:
+    scheme = getattr(model, "multi_class", "auto")
+    one_against_rest = scheme == "ovr" or getattr(model, "solver", "") == "liblinear"
+    if (one_against_rest and len(model.classes_) > 2) or (scheme == "multinomial" and len(model.classes_) == 2):
+        raise _refuse(model, "this multi-class scheme", "Use the default solver and scheme.")
+    return Converted(_coefficients(model, columns), _probability(len(model.coef_)))
+
+
+def _support_vectors(model: Any, columns: Columns) -> Converted:
+    if model.kernel != "linear":
+        raise _refuse(model, f"the {model.kernel} kernel", "Use kernel='linear', or a ReLU network.")
+    if getattr(model, "probability", False) is True:
+        raise _refuse(model, "probability=True", "Wrap it in CalibratedClassifierCV instead.")
+    if len(getattr(model, "classes_", ())) > 2:
+        raise _refuse(model, "more than two classes", "Use LinearSVC.")
+    return _linear(model, columns)
+
+
+def _perceptron(model: Any, columns: Columns) -> Converted:
+    if model.activation != "relu":
+        raise _refuse(model, f"the {model.activation} activation", "Use activation='relu'.")
+    if model.out_activation_ == "logistic" and model.n_outputs_ > 1:
+        raise _refuse(model, "several labels a row", "Fit one model for each.")
+    return Converted(_network(model.coefs_, model.intercepts_, columns), model.out_activation_)
+
+
+def _raw_thresholds(column: Ints, threshold: Floats, columns: Columns, dtype: type) -> tuple[Floats, Bools]:
+    """For each split, the largest raw float64 that goes left, and whether the value that it was made at does.
+
+    scikit-learn scales a value, rounds it to `dtype`, and then compares. That is monotone, so bisection over the
+    ordered bit patterns of float64 finds the exact border, and the tree needs neither scaler nor rounding afterwards.
+    """
+
+    def as_float(ordinal: np.ndarray) -> Floats:
+        return np.asarray(np.sign(ordinal) * np.abs(ordinal).view(np.float64))
+
+    raw, tie_left = np.zeros(len(column)), np.ones(len(column), dtype=bool)
+    largest = np.array(np.finfo(float).max).view(np.int64)
+    for j in np.unique(column[column >= 0]).tolist():
+        wanted, back = np.unique(threshold[column == j], return_inverse=True)
+        low, high = np.full(len(wanted), -largest), np.full(len(wanted), largest)
+        slope, offset = columns[j].affine
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(65):
+                middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
+                goes_left = columns[j].apply(as_float(middle)).astype(dtype) <= wanted
+                low, high = np.where(goes_left, middle, low), np.where(goes_left, high, middle - 1)
+            made_at = (wanted - offset) / slope
+            # Halfway between 1 and 3 is a value that an integer input takes, however a scaler has blurred it.
+            whole = np.round(made_at)
+            made_at = np.where(np.abs(whole - made_at) < 1e-6 / slope, whole, made_at) if columns[j].steps else made_at
+        raw[column == j], tie_left[column == j] = as_float(low)[back], (made_at <= as_float(low))[back]
+    return raw, tie_left
+
+
+_Nodes = tuple[Ints, Floats, Ints, Ints, Any, Floats]  # column, threshold, left, right, missing_left, value
+
+
+def _trees(nodes: Sequence[_Nodes], columns: Columns, dtype: type) -> tuple[Tree, ...]:
+    ends = np.cumsum([len(each[0]) for each in nodes])[:-1]
+    split_on, split_at = np.concatenate([each[0] for each in nodes]), np.concatenate([each[1] for each in nodes])
+    exact = _raw_thresholds(split_on, split_at, columns, dtype)
+    return tuple(
+        Tree(column, threshold, left.astype(int), right.astype(int), missing.astype(bool), ties, np.array(value))
+        for (column, _, left, right, missing, value), threshold, ties in zip(
+            nodes, *(np.split(array, ends) for array in exact), strict=True
+        )
+    )
+
+
+def _nodes(estimator: Any, value: Floats) -> _Nodes:
+    tree = estimator.tree_
+    column = np.where(tree.children_left < 0, -1, tree.feature)
+    return column, tree.threshold, tree.children_left, tree.children_right, tree.missing_go_to_left, value
+
+
+def _forest(model: Any, columns: Columns) -> Converted:
+    if model.n_outputs_ > 1:
+        raise _refuse(model, "several outputs", "Fit one model for each.")
+    members = getattr(model, "estimators_", [model])
+    trees = _trees([_nodes(member, member.tree_.value[:, 0]) for member in members], columns, np.float32)
+    return Converted(Trees(trees, np.zeros(trees[0].value.shape[1]), len(trees), takes_missing=True))
+
+
+def _boosting(model: Any, columns: Columns) -> Converted:
+    if model.init not in (None, "zero"):
+        raise _refuse(model, "a custom init", "Leave init at its default.")
+    outputs = model.estimators_.shape[1]
+    factor = 2.0 if model.loss == "exponential" else 1.0  # its probability is expit(2 score)
+    nodes = [
+        _nodes(member, member.tree_.value[:, 0] * (factor * model.learning_rate) * np.eye(outputs)[k])
+        for (_, k), member in np.ndenumerate(model.estimators_)
+    ]
+    # The start is the log-odds of the training set, which an embedding must not leave out.
+    start = model._raw_predict_init(np.zeros((1, len(columns)), dtype=np.float32))[0]
+    link = _probability(outputs) if hasattr(model, "classes_") else "identity"
+    return Converted(Trees(_trees(nodes, columns, np.float32), factor * start), link)
+
+
+def _histogram_boosting(model: Any, columns: Columns) -> Converted:
+    if model.is_categorical_ is not None:
+        raise _refuse(model, "native categorical features", "Encode them with OneHotEncoder.")
+    outputs = model.n_trees_per_iteration_
+    nodes: list[_Nodes] = []
+    for stage in model._predictors:
+        for k, tree in enumerate(predictor.nodes for predictor in stage):
+            column = np.where(tree["is_leaf"], -1, tree["feature_idx"].astype(int))
+            value = tree["value"][:, None] * np.eye(outputs)[k]
+            nodes.append(
+                (column, tree["num_threshold"], tree["left"], tree["right"], tree["missing_go_to_left"], value)
+            )
+    form = Trees(_trees(nodes, columns, np.float64), np.ravel(model._baseline_prediction).copy(), takes_missing=True)
+    if hasattr(model, "classes_"):
+        return Converted(form, _probability(outputs))
+    return Converted(form, "exp" if model.loss in ("poisson", "gamma") else "identity")
+
+
+def _named(
+    converter: Callable[[Any, Columns], Converted], names: str
+) -> dict[str, Callable[[Any, Columns], Converted]]:
+    return dict.fromkeys(names.split(), converter)
+
+
+FAMILIES = {
+    **_named(_linear, "LinearRegression Ridge RidgeCV Lasso LassoCV ElasticNet ElasticNetCV LinearSVC LinearSVR"),
+    **_named(_logistic, "LogisticRegression LogisticRegressionCV LinearDiscriminantAnalysis"),
+    **_named(_support_vectors, "SVC SVR NuSVC NuSVR"),
+    **_named(_forest, "DecisionTreeClassifier DecisionTreeRegressor ExtraTreeClassifier ExtraTreeRegressor"),
+    **_named(_forest, "RandomForestClassifier RandomForestRegressor ExtraTreesClassifier ExtraTreesRegressor"),
+    **_named(_boosting, "GradientBoostingClassifier GradientBoostingRegressor"),
+    **_named(_histogram_boosting, "HistGradientBoostingClassifier HistGradientBoostingRegressor"),
+    **_named(_perceptron, "MLPClassifier MLPRegressor"),
+}

@@ -1,0 +1,115 @@
+"""Choosing a model by cross-validation, and bootstrap ensembles."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone, is_classifier
+from sklearn.model_selection import KFold, StratifiedKFold
+from sklearn.utils import resample
+from threadpoolctl import threadpool_limits
+
+from rtocl.errors import InputError
+from rtocl.ocl._ensemble import Ensemble, Model
+from rtocl.ocl._learners import LEARNERS, candidates
+from rtocl.ocl._sklearn import from_sklearn
+from rtocl.ocl._types import Ints
+
+_FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The best learner, refitted to all rows.
+
+    Attributes:
+        errors: The cross-validated mean squared error of each candidate; for a classifier, its Brier score. The
+            least of them flatters the choice, so it is no estimate of performance.
+    """
+
+    model: Model
+    learner: str
+    errors: Mapping[str, float]
+
+
+def select_model(
+    table: Any,
+    outcome: ArrayLike,
+    *,
+    learners: Collection[str] = LEARNERS,
+    increasing: Collection[str] = (),
+    members: int = 0,
+    seed: int = 0,
+) -> Selection:
+    """Fit the learner and settings of least cross-validated error. An outcome of 0 and 1 alone is classified.
+
+    Args:
+        table: A DataFrame or an array. Columns of text are categories, and missing values are imputed.
+        learners: Of "linear" (elastic net or logistic), "svm", "tree", "forest", "boosting" and "network".
+        increasing: Columns that the outcome must not fall with. A network cannot be held to that.
+        members: If not 0, the result is an ensemble of this many fits to bootstrap samples.
+    """
+    frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(np.asarray(table, dtype=float)).add_prefix("x")
+    y = np.asarray(outcome, dtype=float)
+    if y.shape != (len(frame),) or not np.isfinite(y).all():
+        raise InputError(f"Give one finite outcome for each of the {len(frame)} rows.")
+    if classify := set(np.unique(y)) == {0, 1}:
+        y = y.astype(int)
+    if (np.bincount(y).min() if classify else len(y)) < 4:
+        raise InputError("Cross-validation needs at least 4 rows, and 4 of each class.")
+    options: dict[str, Any] = {"classify": classify, "increasing": increasing, "seed": seed}
+    choices, errors = candidates(learners), {}
+    # On tables this small, threads cost more than they save.
+    with threadpool_limits(1):
+        for candidate in choices:
+            predicted = np.zeros(len(y))
+            for train, test in folds(y, classify=classify, seed=seed):
+                fitted, rows = candidate.fit(frame.iloc[train], y[train], **options), frame.iloc[test]
+                predicted[test] = fitted.predict_proba(rows)[:, 1] if classify else fitted.predict(rows)
+            errors[candidate] = float(np.mean((predicted - y) ** 2))
+        best = min(choices, key=errors.__getitem__)
+        if members:
+            model: Model = _resampled(lambda x, y: best.fit(x, y, **options), frame, y, members, 1.0, classify, seed)
+        else:
+            model = from_sklearn(best.fit(frame, y, **options))
+    return Selection(model, best.learner, {str(candidate): error for candidate, error in errors.items()})
+
+
+def folds(y: np.ndarray, *, classify: bool, seed: int) -> list[tuple[Ints, Ints]]:
+    """Training and test rows. Each fold has the classes in the same proportion."""
+    count = int(min(_FOLDS, np.bincount(y).min() if classify else len(y)))
+    return list((StratifiedKFold if classify else KFold)(count, shuffle=True, random_state=seed).split(y, y))
+
+
+def bootstrap(
+    estimator: Any, table: Any, outcome: ArrayLike, *, members: int, share: float = 1.0, seed: int = 0
+) -> Ensemble:
+    """Fit copies of a scikit-learn estimator, each to a sample with replacement of `share` times the rows."""
+    stratify = is_classifier(estimator)
+    return _resampled(
+        lambda x, y: clone(estimator).fit(x, y), table, np.asarray(outcome), members, share, stratify, seed
+    )
+
+
+def _resampled(
+    fit: Callable[[Any, np.ndarray], Any],
+    table: Any,
+    y: np.ndarray,
+    members: int,
+    share: float,
+    stratify: bool,
+    seed: int,
+) -> Ensemble:
+    if members < 1 or not share > 0:
+        raise InputError(f"A bootstrap needs at least 1 member and a positive share, not {members} and {share}.")
+    fitted = []
+    for state in np.random.default_rng(seed).integers(2**31, size=members).tolist():
+        # A sample that is not stratified lets the prevalence vary, as it should, but must keep each class.
+        x, sample = resample(table, y, n_samples=round(share * len(y)), random_state=state)
+        if stratify and min(np.sum(sample == label) for label in np.unique(y)) < 2:
+            x, sample = resample(table, y, n_samples=round(share * len(y)), random_state=state, stratify=y)
+        fitted.append(fit(x, sample))
+    return Ensemble(from_sklearn(fitted).members)
