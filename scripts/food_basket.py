@@ -97,7 +97,7 @@ class Supply:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--runs", type=int, default=20, help="cost vectors; the thesis has 100")
+    parser.add_argument("--runs", type=int, default=10, help="cost vectors; the thesis has 100")
     parser.add_argument("--seconds", type=float, default=30, help="the time limit of a solve")
     parser.add_argument("--models", nargs="*", default=list(MODELS), choices=MODELS)
     arguments = parser.parse_args()

@@ -36,7 +36,7 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path}: cannot be opened ({error.strerror}). Check the path.") from error
     marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not marked and b"\0" in data[:200]:
+    if not marked and data[:200].count(0) > len(data[:200]) / 4:
         marked = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
     for encoding in marked or ["utf-8", "cp1252"]:
         try:

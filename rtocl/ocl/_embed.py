@@ -28,7 +28,7 @@ def embed(
     context: Context | None = None,
     label: Category = None,
     tolerance: float | None = None,
-    margin: float = 3e-6,
+    margin: float = 2e-6,
 ) -> "Embedding":
     """Constraints under which `y = model(x, context)` and `lower <= x <= upper`.
 
@@ -41,7 +41,8 @@ def embed(
         label: The class whose probability is the outcome. Of two classes it is the second by default.
         tolerance: Lets `outcome` be a piecewise linear curve, to within this, where it is not linear in the score.
         margin: The share of an input's range that is kept clear beside each tree split, and of a network's score
-            below a limit, so that a solver's tolerance cannot put a solution on the wrong side.
+            below a limit, so that a solver's tolerance cannot put a solution on the wrong side. To fix an input
+            exactly, even on a split, use `context` or equal bounds.
     """
     model = from_sklearn(estimator)
     if label is not None:

@@ -11,7 +11,7 @@ from rtocl.ocl._network import Layer, Network
 from rtocl.ocl._pipelines import Traced
 from rtocl.ocl._predictor import Link
 from rtocl.ocl._trees import Tree, Trees
-from rtocl.ocl._types import Bools, Floats, Ints
+from rtocl.ocl._types import Floats, Ints
 
 Columns = Sequence[Traced]
 
@@ -73,8 +73,8 @@ def _perceptron(model: Any, columns: Columns) -> Converted:
     return Converted(_network(model.coefs_, model.intercepts_, columns), model.out_activation_)
 
 
-def _raw_thresholds(column: Ints, threshold: Floats, columns: Columns, dtype: type) -> tuple[Floats, Bools]:
-    """For each split, the largest raw float64 that goes left, and whether the value that it was made at does.
+def _raw_thresholds(column: Ints, threshold: Floats, columns: Columns, dtype: type) -> Floats:
+    """For each split, the largest raw float64 that goes left.
 
     scikit-learn scales a value, rounds it to `dtype`, and then compares. That is monotone, so bisection over the
     ordered bit patterns of float64 finds the exact border, and the tree needs neither scaler nor rounding afterwards.
@@ -83,23 +83,18 @@ def _raw_thresholds(column: Ints, threshold: Floats, columns: Columns, dtype: ty
     def as_float(ordinal: np.ndarray) -> Floats:
         return np.asarray(np.sign(ordinal) * np.abs(ordinal).view(np.float64))
 
-    raw, tie_left = np.zeros(len(column)), np.ones(len(column), dtype=bool)
+    raw = np.zeros(len(column))
     largest = np.array(np.finfo(float).max).view(np.int64)
     for j in np.unique(column[column >= 0]).tolist():
         wanted, back = np.unique(threshold[column == j], return_inverse=True)
         low, high = np.full(len(wanted), -largest), np.full(len(wanted), largest)
-        slope, offset = columns[j].affine
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(65):
                 middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
                 goes_left = columns[j].apply(as_float(middle)).astype(dtype) <= wanted
                 low, high = np.where(goes_left, middle, low), np.where(goes_left, high, middle - 1)
-            made_at = (wanted - offset) / slope
-            # Halfway between 1 and 3 is a value that an integer input takes, however a scaler has blurred it.
-            whole = np.round(made_at)
-            made_at = np.where(np.abs(whole - made_at) < 1e-6 / slope, whole, made_at) if columns[j].steps else made_at
-        raw[column == j], tie_left[column == j] = as_float(low)[back], (made_at <= as_float(low))[back]
-    return raw, tie_left
+        raw[column == j] = as_float(low)[back]
+    return raw
 
 
 _Nodes = tuple[Ints, Floats, Ints, Ints, Any, Floats]  # column, threshold, left, right, missing_left, value
@@ -110,10 +105,8 @@ def _trees(nodes: Sequence[_Nodes], columns: Columns, dtype: type) -> tuple[Tree
     split_on, split_at = np.concatenate([each[0] for each in nodes]), np.concatenate([each[1] for each in nodes])
     exact = _raw_thresholds(split_on, split_at, columns, dtype)
     return tuple(
-        Tree(column, threshold, left.astype(int), right.astype(int), missing.astype(bool), ties, np.array(value))
-        for (column, _, left, right, missing, value), threshold, ties in zip(
-            nodes, *(np.split(array, ends) for array in exact), strict=True
-        )
+        Tree(column, threshold, left.astype(int), right.astype(int), missing.astype(bool), np.array(value))
+        for (column, _, left, right, missing, value), threshold in zip(nodes, np.split(exact, ends), strict=True)
     )
 
 

@@ -60,7 +60,6 @@ class _TreeData(_Strict):
     left: list[int]
     right: list[int]
     missing_left: list[bool]
-    tie_left: list[bool]
     value: list[list[float]]
 
     def build(self, columns: int, outputs: int) -> Tree:

@@ -21,8 +21,7 @@ class Leaf:
 class Tree:
     """Nodes as arrays, with children after their parents. A row goes left if `x[column] <= threshold` in float64.
 
-    A leaf has column -1. `value` is indexed [node, output]. `tie_left` says whether the value at which the split was
-    made, such as 2.5, goes left. Rounding in scikit-learn puts it on either side of the exact `threshold`.
+    A leaf has column -1. `value` is indexed [node, output].
     """
 
     column: Ints
@@ -30,7 +29,6 @@ class Tree:
     left: Ints
     right: Ints
     missing_left: Bools
-    tie_left: Bools
     value: Floats
 
     def scores(self, x: Floats) -> Floats:
@@ -81,9 +79,7 @@ class Tree:
             children.append([-1, -1])
         left, right = np.array(children).T
         columns = np.r_[renumbered, -1][self.column[kept]]
-        return Tree(
-            columns, self.threshold[kept], left, right, self.missing_left[kept], self.tie_left[kept], self.value[kept]
-        )
+        return Tree(columns, self.threshold[kept], left, right, self.missing_left[kept], self.value[kept])
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,6 @@ from rtocl.ocl._predictor import Predictor
 from rtocl.ocl._trees import Trees
 from rtocl.ocl._types import Bools, Floats
 
-# On the side of a split where its own value lies, only rounding noise has to be kept out.
-_NOISE = 1e-9
-
 
 class Variables:
     """What all the models of one embedding share.
@@ -99,26 +96,29 @@ class Variables:
         return exceeds[np.searchsorted(known, thresholds)]
 
     def _make_splits(self, models: Sequence[Predictor]) -> None:
-        found: dict[str, list[tuple[Floats, Bools]]] = {}
+        found: dict[str, list[float]] = {}
         for model in models:
             trees = model.form.trees if isinstance(model.form, Trees) else ()
             for j, column in enumerate(model.columns):
-                if column.kind == "above":
-                    found.setdefault(column.input, []).append((np.array([column.threshold]), np.array([True])))
-                for tree in trees if column.kind == "value" else ():
-                    if (here := tree.column == j).any():
-                        found.setdefault(column.input, []).append((tree.threshold[here], tree.tie_left[here]))
-        for name, pairs in found.items():
+                own = [t for tree in trees for t in tree.threshold[tree.column == j].tolist()]
+                found.setdefault(column.input, []).extend(
+                    {"value": own, "above": [column.threshold]}.get(column.kind, [])
+                )
+        whole = _made_of_integers(self._x)
+        for name in [name for name in found if found[name]]:
             self._require_bounds()
-            thresholds, first = np.unique(np.concatenate([pair[0] for pair in pairs]), return_index=True)
-            tie_left = np.concatenate([pair[1] for pair in pairs])[first]
-            self._splits[name] = thresholds, self._staircase(self._inputs.index(name), thresholds, tie_left)
+            i, thresholds = self._inputs.index(name), np.unique(found[name])
+            self._splits[name] = thresholds, self._staircase(i, thresholds, whole=bool(whole[i]))
 
-    def _staircase(self, i: int, thresholds: Floats, tie_left: Bools) -> cp.Variable:
+    def _staircase(self, i: int, thresholds: Floats, *, whole: bool) -> cp.Variable:
         """Ordered binaries, one for each threshold, and the convex hull of the intervals that they choose."""
-        at = (thresholds - self._lower[i]) / (self._upper[i] - self._lower[i])
-        left = np.maximum(at - np.where(tie_left, _NOISE, self.margin), np.minimum(at, 0))
-        right = np.minimum(at + np.where(tie_left, self.margin, _NOISE), np.maximum(at, 1))
+        low, span = self._lower[i], self._upper[i] - self._lower[i]
+        at = (thresholds - low) / span
+        left, right = np.maximum(at - self.margin, np.minimum(at, 0)), np.minimum(at + self.margin, np.maximum(at, 1))
+        if whole:
+            # The split between 1 and 3 is at 2, which the margin must not take from an integer variable.
+            left = np.maximum(left, (np.floor(thresholds) - low) / span)
+            right = np.minimum(right, (np.floor(thresholds) + 1 - low) / span)
         exceeds = cp.Variable(len(at), boolean=True)
         # Scaled up, so that the margin is far above a solver's feasibility tolerance.
         self.constraints += [
@@ -128,3 +128,21 @@ class Variables:
         if len(at) > 1:
             self.constraints.append(exceeds[1:] <= exceeds[:-1])
         return exceeds
+
+
+def _made_of_integers(x: cp.Expression) -> Bools:
+    """Which entries of an affine expression depend on integer variables alone."""
+    if not any(variable.attributes["integer"] or variable.attributes["boolean"] for variable in x.variables()):
+        return np.zeros(x.size, dtype=bool)
+
+    def value(seed: int) -> Floats:
+        constants = {id(parameter): cp.Constant(np.ones(parameter.shape)) for parameter in x.parameters()}
+        for variable in x.variables():
+            values = np.array(np.random.default_rng([seed, variable.id]).random(variable.shape))
+            for marked in (variable.attributes["integer"], variable.attributes["boolean"]):
+                if marked:
+                    values[... if marked is True else tuple(marked)] = 0
+            constants[id(variable)] = cp.Constant(values)
+        return np.asarray(x.tree_copy(constants).value)
+
+    return np.asarray(value(0) == value(1))

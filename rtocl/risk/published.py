@@ -36,7 +36,6 @@ def _maragno_tree() -> Predictor:
         left=np.array([1, -1, 3, 4, -1, -1, -1]),
         right=np.array([2, -1, 6, 5, -1, -1, -1]),
         missing_left=np.zeros(7, dtype=bool),
-        tie_left=np.ones(7, dtype=bool),
         value=np.array([[0], [0.5], [0], [0], [0.42], [0.95], [0.5]]),
     )
     return Predictor(inputs, tuple(map(Column, inputs)), Trees((tree,), np.zeros(1)))

@@ -50,7 +50,7 @@ def test_predictions_survive_conversion_json_and_pruning(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_with_inputs_fixed_the_output_is_scikit_learns(family):
     for variant in VARIANTS:
-        fitted, x, point = fit(family, variant), cp.Variable(2), cp.Parameter(2)
+        fitted, x, point = fit(family, variant), cp.Variable(2, integer=variant == 3), cp.Parameter(2)
         predictor, span = convert(fitted), fitted.upper - fitted.lower
         embedded = ocl.embed(predictor, x, bounds=(fitted.lower, fitted.upper))
         direction = cp.Parameter(embedded.scores.size)
@@ -97,8 +97,11 @@ def test_optima_keep_their_limit_and_no_grid_point_is_better(family, variant):
             *(embedded.at_most(limit) if sign > 0 else embedded.at_least(limit)),
         ]
         problem = cp.Problem(cp.Minimize((weights * span) @ cp.abs(unit)), constraints)
-        # Half go as a user might send them: straight to HiGHS, with its loose default tolerances.
-        ocl.solve(problem) if trial % 4 < 2 else problem.solve(cp.HIGHS)
+        if trial % 4 < 2:
+            # The limit must also survive a user who goes straight to HiGHS, with its loose default tolerances.
+            problem.solve(cp.HIGHS)
+            assert sign * fitted.outcome(x.value)[0] <= sign * limit
+        ocl.solve(problem)
         assert problem.status == cp.OPTIMAL
         assert sign * fitted.outcome(x.value)[0] <= sign * limit
         assert problem.value <= (np.abs(grid[keeps] - start) @ weights).min() + 1e-4
@@ -128,3 +131,25 @@ def test_the_outcome_as_an_objective(family):
     assert embedded.outcome.value == pytest.approx(fitted.outcome(x.value)[0], abs=1e-4)
     assert embedded.prediction == pytest.approx(fitted.outcome(x.value)[0])
     assert value >= (fitted.outcome(grid) - grid @ cost).max() - 1.1e-4
+
+
+@pytest.mark.parametrize("family", [family for family in FAMILIES if not family.startswith("multiclass")])
+def test_a_quadratic_objective_keeps_the_limit_at_scips_default_tolerances(family):
+    fitted, x = fit(family, 0), cp.Variable(2)
+    outcomes = fitted.outcome(grid := fitted.grid())
+    limit = np.median(outcomes) + 1e-3
+    embedded = ocl.embed(fitted.estimator, x, bounds=(fitted.lower, fitted.upper))
+    for start in np.random.default_rng(0).choice(grid[outcomes > limit], 3):
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x - start)), [*embedded.constraints, *embedded.at_most(limit)])
+        problem.solve(cp.SCIP)
+        assert fitted.outcome(x.value)[0] <= limit
+
+
+@pytest.mark.parametrize("family", ["binary/forest", "regression/histogram"])
+def test_inputs_fixed_on_a_split_by_their_bounds(family):
+    fitted, x = fit(family, 0), cp.Variable(2)
+    for point in around_splits(fitted, convert(fitted))[:12]:
+        embedded = ocl.embed(fitted.estimator, x, bounds=(point, point))
+        assert ocl.solve(cp.Problem(cp.Minimize(embedded.outcome), embedded.constraints)) == pytest.approx(
+            fitted.outcome(point)[0]
+        )
