@@ -11,10 +11,13 @@ from rtocl.errors import InfeasibleError, InputError, RtoclError
 
 if TYPE_CHECKING:
     from rtocl._api import (
+        BenefitLimit,
         Patient,
         Plan,
         RiskLimit,
         RiskModel,
+        RiskTerm,
+        Sweep,
         Training,
         adapt,
         demo,
@@ -27,17 +30,21 @@ if TYPE_CHECKING:
         predict_risk,
         published_models,
         simulate_cohort,
+        sweep,
         train,
     )
 
 __all__ = [
+    "BenefitLimit",
     "InfeasibleError",
     "InputError",
     "Patient",
     "Plan",
     "RiskLimit",
     "RiskModel",
+    "RiskTerm",
     "RtoclError",
+    "Sweep",
     "Training",
     "__version__",
     "adapt",
@@ -51,6 +58,7 @@ __all__ = [
     "predict_risk",
     "published_models",
     "simulate_cohort",
+    "sweep",
     "train",
 ]
 

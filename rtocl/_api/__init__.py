@@ -5,14 +5,18 @@ from rtocl._api.doses import dvh
 from rtocl._api.learning import Training, predict_risk, simulate_cohort, train
 from rtocl._api.models import RiskModel, load_context, load_model, published_models
 from rtocl._api.plans import Plan, adapt, load_patient, load_plan, plan
-from rtocl.adaptation.limit import RiskLimit
+from rtocl._api.sweeps import Sweep, sweep
+from rtocl.adaptation.requests import BenefitLimit, RiskLimit, RiskTerm
 from rtocl.patient.patient import Patient
 
 __all__ = [
+    "BenefitLimit",
     "Patient",
     "Plan",
     "RiskLimit",
     "RiskModel",
+    "RiskTerm",
+    "Sweep",
     "Training",
     "adapt",
     "demo",
@@ -25,5 +29,6 @@ __all__ = [
     "predict_risk",
     "published_models",
     "simulate_cohort",
+    "sweep",
     "train",
 ]

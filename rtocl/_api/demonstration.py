@@ -6,7 +6,7 @@ from rtocl import _progress
 from rtocl._api.common import AnyPath
 from rtocl._api.models import load_model
 from rtocl._api.plans import Plan, adapt, check_plan_target, load_patient, plan
-from rtocl.adaptation.limit import RiskLimit
+from rtocl.adaptation.requests import RiskLimit
 from rtocl.io.dicom.write import write_synthetic_patient
 from rtocl.io.staging import staged_folder
 from rtocl.patient.synthetic import Thorax, make_thorax

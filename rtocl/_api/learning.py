@@ -8,12 +8,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from rtocl._api.common import AnyPath, promote
 from rtocl._api.models import RiskModel
 from rtocl._api.plans import Plan
 from rtocl._arrays import Floats
-from rtocl.adaptation.limit import RiskLimit
-from rtocl.adaptation.patient_limits import for_patient
+from rtocl.adaptation.applied import apply
+from rtocl.adaptation.requests import RiskLimit
 from rtocl.errors import InputError
 from rtocl.io.model_file import write_model
 from rtocl.io.staging import check_files, staged_file
@@ -84,6 +86,7 @@ def train(
     bootstrap: int = 0,
     monotone: bool = True,
     trust_region: bool = False,
+    fractions: int | None = None,
     name: str = "trained",
     seed: int = 0,
 ) -> Training:
@@ -98,11 +101,14 @@ def train(
         bootstrap: If not 0, the model is an ensemble of this many fits to resampled cohorts.
         monotone: Whether risk must not fall as a dose rises. A network cannot be held to that.
         trust_region: Keeps every patient's numeric inputs in the model, so that plans can be held among them.
+        fractions: The cohort's usual number of fractions. Plans far from it then get a warning.
     """
     from rtocl.risk import cohort, training  # pandas and scikit-learn are slow to import
 
     if seed < 0:
         raise InputError(f"The seed must be 0 or more, not {seed}.")
+    if fractions is not None and fractions < 1:
+        raise InputError(f"A course has at least 1 fraction, not {fractions}.")
     patients = cohort.make_cohort(_table(table, [outcome, *dose, *(features or ())]), outcome, dose, features)
     trained = training.train(
         patients,
@@ -113,7 +119,7 @@ def train(
         trust_region=trust_region,
         seed=seed,
     )
-    return promote(Training, replace(trained, model=promote(RiskModel, trained.model)))
+    return promote(Training, replace(trained, model=promote(RiskModel, replace(trained.model, fractions=fractions))))
 
 
 def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] | None = None) -> Floats:
@@ -125,22 +131,22 @@ def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] |
         context: Facts about the patient. For a table, they hold for every row, in place of a column.
     """
     if isinstance(subject, Plan):
-        applied, doubts = for_patient(subject, [RiskLimit(model, 1)], context or {})
-        inputs = {**applied[-1].context, **applied[-1].inputs(subject.case, subject.dose)}
+        earlier = [result.applied for result in subject.risks]
+        (*_, applied), doubts = apply(subject.case, earlier, [RiskLimit(model, 1)], context or {})
+        risks = np.array([applied.value(applied.inputs(subject.case, subject.dose))])
+        doubts += applied.doubts(subject.case, subject.dose)
     else:
-        inputs, doubts = _table(subject, model.predictor.used).inputs(model, context or {}), []
-    risks = model.predict(inputs)
+        inputs = _table(subject, model.predictor.used).inputs(model, context or {})
+        risks, doubts = model.predict(inputs), model.doubts(inputs)
     if any(risk in model.ceilings for risk in risks):
         doubts.append(f"A risk of {model.ceilings[0]:g} by {model.name} means 'at most': the value is not published.")
-    for doubt in (*doubts, *model.doubts(inputs)):
+    for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return risks
 
 
 def validate(model: RiskModel, table: Any, risks: Floats, outcome: str) -> "Validation":
     """The predicted risks of a table's rows, against those of its outcomes that are known."""
-    import numpy as np
-
     from rtocl.risk.validation import Validation
 
     events = _table(table, [*model.predictor.used, outcome]).events(outcome)

@@ -9,7 +9,8 @@ from typing import Any
 from rtocl import _progress
 from rtocl._api.common import AnyPath, promote
 from rtocl.adaptation import adapt as adaptation
-from rtocl.adaptation.limit import AssessedPlan, RiskLimit
+from rtocl.adaptation.assessed import AssessedPlan
+from rtocl.adaptation.requests import Request
 from rtocl.dose.engines import find_engine
 from rtocl.io import plan_folder
 from rtocl.io.dicom.load import read_patient
@@ -87,24 +88,28 @@ def plan(
 
 def adapt(
     plan: Plan,
-    limits: RiskLimit | Sequence[RiskLimit],
+    limits: Request | Sequence[Request],
     *,
     context: Mapping[str, Any] | None = None,
     solver: str | None = None,
+    method: str = "decomposition",
 ) -> Plan:
     """The best plan that also keeps each model's risk within its limit. A plan that does so already is unchanged.
 
     An adapted plan keeps its earlier limits and context, except those that are given again.
 
     Args:
-        context: What the models need to know of the patient. `gtv_cc` comes from the contours.
+        limits: One or more of `RiskLimit`, `BenefitLimit` and `RiskTerm`.
+        context: What the models need to know of the patient. `gtv_cc` comes from the contours. A pair (low, high)
+            is an uncertain number, for all of whose values the limits must hold.
         solver: By default, the plan's own.
+        method: "decomposition", or "mip" for one mixed-integer model of mean doses, with "gurobi" or "scip".
 
     Raises:
         InfeasibleError: If a limit is out of reach. It gives the lowest risk reached.
     """
-    several = [limits] if isinstance(limits, RiskLimit) else list(limits)
-    return promote(Plan, adaptation.adapt(plan, several, context or {}, solver))
+    several = list(limits) if isinstance(limits, Sequence) else [limits]
+    return promote(Plan, adaptation.adapt(plan, several, context or {}, solver, method))
 
 
 def load_plan(folder: AnyPath) -> Plan:

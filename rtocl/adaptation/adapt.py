@@ -1,114 +1,168 @@
-"""Adapting a plan: prune each model for the patient, and re-solve in each region where the limits hold."""
+"""Adapting a plan to limits on learned models."""
 
-import itertools
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rtocl.adaptation.limit import AssessedPlan, PatientLimit, RiskLimit, RiskResult
-from rtocl.adaptation.patient_limits import for_patient
-from rtocl.adaptation.regions import Choices, Region, choices
-from rtocl.errors import InfeasibleError
-from rtocl.planning.limits import MeanLimit
-from rtocl.planning.plan import Case
-from rtocl.planning.problem import Solution, relative_gap
+from rtocl._arrays import Floats
+from rtocl.adaptation.applied import Applied, apply
+from rtocl.adaptation.assessed import AssessedPlan, RiskResult
+from rtocl.adaptation.conditions import Condition, Conditions
+from rtocl.adaptation.explorer import Explorer
+from rtocl.adaptation.requests import Request, RiskTerm
+from rtocl.adaptation.search import Outcome, Search
+from rtocl.adaptation.space import Space
+from rtocl.adaptation.words import in_words
+from rtocl.errors import InfeasibleError, InputError
+from rtocl.planning.problem import check_solver, relative_gap
 
+METHODS = ("decomposition", "mip")
 # Below this share of the prescription, a PTV's D95 is worth a warning.
 _COVERAGE = 0.9
 
 
+class Adapter:
+    """Adapts one plan under one set of models, as often as wanted, each time with what the earlier ones found."""
+
+    def __init__(self, plan: AssessedPlan, requests: Sequence[Request], solver: str) -> None:
+        self.plan, self._solver = plan, solver
+        self._earlier = [result.applied for result in plan.risks]
+        self._baseline = plan.weights if plan.baseline_weights is None else plan.baseline_weights
+        self._models = [*(each.model for each in self._earlier), *(request.model for request in requests)]
+
+    @cached_property
+    def space(self) -> Space:
+        return Space.of(self.plan.case, self._models, self.plan.baseline_dose or self.plan.dose)
+
+    @cached_property
+    def explorer(self) -> Explorer:
+        check_solver(self._solver)
+        explorer = Explorer(self.space, self._baseline, self._solver)
+        if not explorer.found:
+            raise InfeasibleError("The search gave up: the plan's own goals could not be met again. Plan it anew.")
+        return explorer
+
+    def conditions(self, requests: Sequence[Request], context: Mapping[str, Any]) -> tuple[Conditions, list[str]]:
+        applied, warnings = apply(self.plan.case, self._earlier, requests, context)
+        return Conditions(self.space, applied), warnings
+
+    def stays(self, conditions: Conditions) -> bool:
+        """Whether the plan is the answer as it is: it meets the limits, and none that shaped it has changed."""
+        kept = [(each.request, each.context) for each in conditions.applied]
+        if any(isinstance(request, RiskTerm) for request, _ in kept):
+            return False
+        unshaped = np.array_equal(self.plan.weights, self._baseline)
+        same = unshaped or all((each.request, each.context) in kept for each in self._earlier)
+        return same and conditions.judge(self.space.measure(self.plan.dose)).met
+
+    def assess(
+        self, conditions: Conditions, weights: Floats | None, lower_bound: float, warnings: Sequence[str]
+    ) -> AssessedPlan:
+        """The plan with these weights, or without any the plan as it is, and what the models say of it."""
+        case, space = self.plan.case, self.space
+        dose = self.plan.dose if weights is None else case.matrix.dose(weights)
+        point, doubts = space.measure(dose), [*self.plan.warnings, *warnings]
+        verdict = conditions.judge(point)
+        risks = tuple(
+            RiskResult(each, each.value(space.inputs(each.model, space.baseline)), value, self._words(each, point))
+            for each, value in zip(conditions.applied, verdict.values, strict=True)
+        )
+        doubts += [doubt for each in conditions.applied for doubt in each.doubts(case, dose)] + _notes(conditions)
+        plan = replace(self.plan, risks=risks, baseline_weights=self._baseline, unchanged=weights is None)
+        if weights is not None:
+            objective = case.problem("native").core.objective(dose.values) + verdict.cost
+            gap = relative_gap(objective, lower_bound)
+            plan = replace(plan, weights=weights, objective=objective, gap=gap, solver=self._solver)
+            coverage, least = plan.metric("PTV", "D95"), _COVERAGE * case.protocol.prescription_gy
+            if coverage < least and coverage < self.plan.metric("PTV", "D95") - 0.5:
+                doubts.append(f"PTV D95 falls to {coverage:.1f} Gy. A coverage goal in the protocol prevents that.")
+        return replace(plan, warnings=tuple(dict.fromkeys(doubts)))
+
+    def _words(self, applied: Applied, point: Floats) -> str:
+        scenario = applied.worst_scenario(self.space.inputs(applied.model, point))
+        return in_words(Condition(applied, scenario, False, applied.pruned(scenario)), self.space, point)
+
+    def refusal(self, conditions: Conditions, outcome: Outcome) -> InfeasibleError:
+        """Why no plan meets the requests, and how near one comes."""
+        verdict, found, proven = outcome.verdict, outcome.found, bool(np.isinf(outcome.lower_bound))
+        worst = int(np.argmax(verdict.excess))
+        applied, value, binding = conditions.applied[worst], verdict.values[worst], found.solution.binding
+        request, model = applied.request, applied.model
+        lines = []
+        if verdict.excess[worst] > 0:
+            noun, side, best = ("risk", "most", "lowest") if request.sign > 0 else ("benefit", "least", "highest")
+            together = " together with the other limits" * (len(conditions.applied) > 1)
+            trusted = " within the trust region" * bool(conditions.trust)
+            # Rounded to the safe side, so that the number can be used as a limit.
+            shown = (
+                value if value in model.ceilings else request.sign * np.ceil(request.sign * value * 1e4 - 1e-9) / 1e4
+            )
+            features = ", ".join(
+                f"{f} {v:.2f} {f.metric.unit}" for f, v in zip(self.space.features, found.point, strict=True)
+            )
+            lines += [
+                f"No plan has a {noun} of at {side} {request.bound:g} by {model.name}{together}{trusted}.",
+                f"For this patient: {self._words(applied, found.point)}.",
+                f"The {best} reachable {noun} found is {model.show(shown)}, at {features}.",
+            ]
+        if not verdict.trusted:
+            lines.append("No plan found lies within the trust region without more dose to an organ.")
+        lines += [f"Goals that bind: {'; '.join(binding)}."] * bool(binding)
+        lines += [*_notes(conditions), *applied.doubts(self.plan.case, found.solution.dose)]
+        lines.append(
+            "That this is out of reach is proven." if proven else "The search gave up; infeasibility is not proven."
+        )
+        lines.append("Loosen the limit, or plan again with looser goals or other beams.")
+        return InfeasibleError(
+            "\n".join(lines), proven=proven, goals=binding, lowest_risk=value if verdict.excess[worst] > 0 else None
+        )
+
+
+def _notes(conditions: Conditions) -> list[str]:
+    return [
+        *(
+            f"The model {applied.model.name} offers a better outcome at a higher {feature}. That offer is not taken."
+            for applied, features in conditions.refused.items()
+            for feature in features
+        ),
+        *(
+            f"The patient is unlike any mixture of those that {trust.applied.model.name} was trained on, so its trust "
+            "region is of the doses alone."
+            for trust in conditions.trust
+            if trust.doses_only
+        ),
+    ]
+
+
 def adapt(
-    plan: AssessedPlan, limits: Sequence[RiskLimit], context: Mapping[str, Any], solver: str | None = None
+    plan: AssessedPlan, requests: Sequence[Request], context: Mapping[str, Any], solver: str | None, method: str
 ) -> AssessedPlan:
     """The best plan that meets the protocol's goals, the limits that `plan` was adapted to, and these."""
+    if method not in METHODS:
+        raise InputError(f"There is no method '{method}'. Use {' or '.join(METHODS)}.")
     started = time.perf_counter()
-    case, solver = plan.case, solver or plan.solver
-    applied, warnings = for_patient(plan, limits, context)
-    baseline_weights = plan.weights if plan.baseline_weights is None else plan.baseline_weights
-    baseline = case.matrix.dose(baseline_weights)
-    options = [choices(each, each.inputs(case, baseline)) for each in applied]
-    for each, option in zip(applied, options, strict=True):
-        warnings += [
-            f"The model {each.model.name} offers a lower risk at a higher {feature}. That offer is not taken."
-            for feature in option.refused
-        ]
+    own = plan.solver if plan.solver != "scip" else "native"
+    adapter = Adapter(plan, requests, solver or (own if method == "decomposition" else "gurobi"))
+    conditions, warnings = adapter.conditions(requests, context)
+    weights: Floats | None = None
+    bound = 0.0
+    if adapter.stays(conditions):
+        pass
+    elif method == "mip":
+        from rtocl.adaptation.monolithic import solve_whole
 
-    replaced = {result.model.name: result.max_risk for result in plan.risks}
-    loosened = any(each.limit.max_risk > replaced.get(each.model.name, 1) for each in applied)
-    unchanged = not loosened and all(each.risk(case, plan.dose) <= each.limit.max_risk for each in applied)
-    changes: dict[str, Any] = {}
-    dose = plan.dose
-    if not unchanged:
-        solution, bound = _search(plan, applied, options, solver)
-        dose, gap = solution.dose, relative_gap(solution.objective, bound)
-        changes = {"weights": solution.weights, "objective": solution.objective, "gap": gap, "solver": solver}
-    changes |= {
-        "risks": tuple(
-            RiskResult(each, each.risk(case, baseline), each.risk(case, dose), str(option))
-            for each, option in zip(applied, options, strict=True)
-        ),
-        "baseline_weights": baseline_weights,
-        "unchanged": unchanged,
-        "seconds": {"read": 0.0, "dose": 0.0, "optimise": time.perf_counter() - started},
-    }
-    warnings += [doubt for each in applied for doubt in each.model.doubts({**each.context, **each.inputs(case, dose)})]
-    coverage = case.evaluator.dvh("PTV", dose).dose_at(0.95)
-    if not unchanged and coverage < min(_COVERAGE * case.protocol.prescription_gy, plan.metric("PTV", "D95") - 0.5):
-        warnings.append(f"PTV D95 falls to {coverage:.1f} Gy. Add a coverage goal to the protocol to prevent that.")
-    changes["warnings"] = tuple(dict.fromkeys([*plan.warnings, *warnings]))
-    return type(plan)(**{field.name: getattr(plan, field.name) for field in fields(plan)} | changes)
-
-
-def _search(
-    plan: AssessedPlan, applied: Sequence[PatientLimit], options: Sequence[Choices], solver: str
-) -> tuple[Solution, float]:
-    """The best solution over all combinations of regions, and a lower bound on the objective over all of them."""
-    case = plan.case
-    problem = case.problem(solver)
-    solutions = [
-        problem.solve(_rows(case, sum(regions, ())), plan.weights)
-        for regions in itertools.product(*(option.regions or [option.fallback] for option in options))
-    ]
-    valid = [solution for solution in solutions if not solution.conflict]
-    bound = min(solution.lower_bound for solution in solutions)
-    possible = all(option.regions for option in options)
-    good = [s for s in valid if all(each.risk(case, s.dose) <= each.limit.max_risk for each in applied)]
-    if good := [solution for solution in good if solution.granted and possible]:
-        return min(good, key=lambda solution: solution.objective), bound
-
-    attempts = [*((solution.dose, solution.binding) for solution in valid), (plan.dose, ())]
-    risks = np.array([[each.risk(case, dose) for each in applied] for dose, _ in attempts])
-    excess = risks - [each.limit.max_risk for each in applied]
-    nearest = int(np.maximum(excess, 0).sum(axis=1).argmin())
-    worst = int(excess[nearest].argmax())
-    each, lowest = applied[worst], float(risks[nearest, worst])
-    dose, binding = attempts[nearest]
-    binding = binding or next((solution.binding for solution in valid), ())
-    features = ", ".join(
-        f"{d.feature} {case.evaluator.measure(d.feature, dose):.2f} {d.feature.metric.unit}"
-        for d in each.model.dose.values()
-    )
-    proven = not possible or bool(np.isinf(bound))
-    verdict = "That this is out of reach is proven." if proven else "The search gave up; infeasibility is not proven."
-    shown = each.model.show(lowest if lowest in each.model.ceilings else np.ceil(lowest * 1e4 - 1e-9) / 1e4)
-    raise InfeasibleError(
-        f"No plan has a risk of at most {each.limit.max_risk:g} by {each.model.name}. For this patient: "
-        f"{options[worst]}. {verdict}\n"
-        f"The lowest reachable risk found is {shown}, at {features}."
-        + (f" Goals that bind: {'; '.join(binding)}." if binding else "")
-        + "".join(f"\nA lower risk at a higher {feature} is not accepted." for feature in options[worst].refused)
-        + "\nRaise --max-risk, or plan again with looser goals or other beams.",
-        proven=proven,
-        goals=binding,
-        lowest_risk=lowest,
-    )
-
-
-def _rows(case: Case, region: Region) -> list[MeanLimit]:
-    return [
-        MeanLimit(str(half), {f.structure: c for f, c in half.factors.items()}, half.bound, case.matrix, case.evaluator)
-        for half in region
-    ]
+        weights, bound = solve_whole(conditions, solver or "gurobi")
+        if weights is None:
+            native = Adapter(plan, requests, "native")
+            raise native.refusal(conditions, Search(native.explorer, conditions).nearest(bound))
+    else:
+        outcome = Search(adapter.explorer, conditions).run()
+        if not outcome.verdict.met:
+            raise adapter.refusal(conditions, outcome)
+        weights, bound = outcome.found.solution.weights, outcome.lower_bound
+    adapted = adapter.assess(conditions, weights, bound, warnings)
+    return replace(adapted, seconds={"read": 0.0, "dose": 0.0, "optimise": time.perf_counter() - started})

@@ -6,7 +6,7 @@ import sys
 import typer
 
 from rtocl._version import RESEARCH_NOTICE, __version__
-from rtocl.cli import learning, measuring, planning
+from rtocl.cli import adapting, learning, measuring, planning
 
 app = typer.Typer(
     help=f"Radiotherapy planning with a patient's predicted toxicity as a constraint. {RESEARCH_NOTICE}",
@@ -18,7 +18,8 @@ app = typer.Typer(
 for command in (
     planning.demo,
     planning.plan,
-    planning.adapt,
+    adapting.adapt,
+    adapting.sweep,
     measuring.dvh,
     measuring.models,
     learning.risk,

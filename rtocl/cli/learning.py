@@ -31,6 +31,7 @@ def train(
     trust_region: Annotated[
         bool, Option("--trust-region", help="Keep the patients' numeric inputs in the file.")
     ] = False,
+    fractions: Annotated[int | None, Option(metavar="N", help="The cohort's usual number of fractions.")] = None,
     seed: Annotated[int, Option(help="For folds and random learners.")] = 0,
     force: Force = False,
 ) -> None:
@@ -55,6 +56,7 @@ def train(
             bootstrap=bootstrap,
             monotone=monotone,
             trust_region=trust_region,
+            fractions=fractions,
             name=out.stem,
             seed=seed,
         )

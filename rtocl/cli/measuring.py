@@ -52,7 +52,12 @@ def models(
             entries += [("Context", ", ".join(each.name for each in model.context)), ("Source", model.source)]
         else:
             entries += [("" if i else "Context", str(each)) for i, each in enumerate(model.context)]
-            entries += [("Source", model.source), ("Tested", model.validation), ("Limits", model.limits)]
+            entries += [
+                ("Doses", model.convention),
+                ("Source", model.source),
+                ("Tested", model.validation),
+                ("Limits", model.limits),
+            ]
             entries += [
                 ("Ranges", "; ".join(f"{key} {low:.4g} to {high:.4g}" for key, (low, high) in model.ranges.items()))
             ]

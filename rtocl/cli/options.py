@@ -11,7 +11,9 @@ from rtocl.cli.terminal import pairs
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
 Force = Annotated[bool, Option("--force", help="Replace earlier results there.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Facts = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="A fact about the patient.")]
+Facts = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="A fact about the patient; LOW..HIGH if uncertain.")
+]
 Context = Annotated[Path | None, Option(metavar="FILE", help="Such facts in TOML or JSON; --set wins.")]
 
 

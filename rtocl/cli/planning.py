@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import rtocl
-from rtocl.cli.options import Context, Facts, Force, Out, read_facts
+from rtocl.cli.options import Force, Out
 from rtocl.cli.results import show_plan, show_structures
 from rtocl.cli.terminal import pairs, say, working
 from rtocl.errors import InputError
@@ -65,31 +65,3 @@ def _angles(text: str) -> list[float]:
         return [float(angle) for angle in text.split(",")]
     except ValueError:
         raise InputError(f"--gantry {text} is not understood. Write it like --gantry 180,225,270.") from None
-
-
-def adapt(
-    plan: Annotated[Path, Argument(metavar="PLAN", help="A folder that plan or adapt wrote.")],
-    model: Annotated[list[str], Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")],
-    max_risk: Annotated[list[float], Option(metavar="P", help="Its limit, from 0 to 1; one for each --model.")],
-    out: Out,
-    set_: Facts = None,
-    context: Context = None,
-    solver: Annotated[str | None, Option(metavar="NAME", help="By default the plan's own.")] = None,
-    force: Force = False,
-) -> None:
-    """Adapt a plan so that a model's predicted risk stays within a limit.
-
-    Example: rtocl adapt plans/lung --model rp2-maragno-2024 --max-risk 0.5 --set fev1=2.1 --out plans/lung-adapted
-    """
-    with working():
-        from rtocl._api.plans import check_plan_target
-
-        if len(model) != len(max_risk):
-            raise InputError(f"There are {len(model)} --model and {len(max_risk)} --max-risk. Give them in pairs.")
-        check_plan_target(out, force=force)
-        limits = [rtocl.RiskLimit(rtocl.load_model(name), limit) for name, limit in zip(model, max_risk, strict=True)]
-        facts = read_facts(context, set_)
-        result = rtocl.adapt(rtocl.load_plan(plan), limits, context=facts, solver=solver)
-        result.save(out, force=force)
-    show_plan(result)
-    say(f"\nWrote {out}.")

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from rtocl.cli.terminal import say, table, warn
 
 if TYPE_CHECKING:
-    from rtocl import Plan
+    from rtocl import Plan, Sweep
+    from rtocl.adaptation.assessed import RiskResult
 
 _HEADLINES = {
     "GTV": ("D98", "D2"),
@@ -37,10 +38,25 @@ def show_plan(plan: "Plan") -> None:
         context = ", ".join(f"{each.name} {each.show(result.applied.context[each.name])}" for each in model.context)
         say(f"\n{model.name}" + (f" ({context})" if context else ""))
         say(f"  for this patient: {result.constraint}")
-        say(f"  risk: {model.show(result.baseline)} -> {model.show(result.risk)} (limit {result.max_risk:g})")
+        say(f"  {_outcome(result)}")
     if plan.unchanged:
         say("The plan is already within the limit, and is unchanged.")
     warn(plan.warnings)
+
+
+def _outcome(result: "RiskResult") -> str:
+    request, show = result.request, result.model.show
+    terms = f"weight {request.weight:g}" if request.bound is None else f"limit {request.bound:g}"
+    terms += (
+        f", kept by all but {request.alpha:.0%} of its models"
+        if request.alpha
+        else ", kept by all its models" * (request.alpha == 0)
+    )
+    terms += (
+        ", at the worst of the context" * bool(result.applied.intervals)
+        + ", in the trust region" * request.trust_region
+    )
+    return f"{'risk' if request.sign > 0 else 'benefit'}: {show(result.baseline)} -> {show(result.risk)} ({terms})"
 
 
 def _show_metrics(plan: "Plan") -> None:
@@ -61,3 +77,33 @@ def _show_metrics(plan: "Plan") -> None:
                 rows.append((name, label, *values, "; ".join(goals.get((name, metric), ()))))
     columns = ("Baseline", "Adapted", "Change") if before else ("Value",)
     table(("Structure", "Metric", *columns, "Goal"), rows, text_columns=2)
+
+
+def show_sweep(sweep: "Sweep") -> None:
+    model = sweep.applied.model
+    kinds = {each.name: each for each in model.context}
+    features = list(
+        dict.fromkeys([("PTV", "D98"), *((d.feature.structure, str(d.feature.metric)) for d in model.dose.values())])
+    )
+    rows = []
+    for point in sweep.points:
+        first = (
+            f"{point.feature} {kinds[point.feature].show(point.value)}" if point.feature else f"{point.max_risk:.4g}"
+        )
+        if point.plan is None:
+            rows.append([first, point.status, f"lowest {model.show(point.risk)}", *[""] * (len(features) + 2)])
+        else:
+            metrics = (f"{point.plan.metrics[name][metric]:.2f}" for name, metric in features)
+            price = "" if point.price is None else f"{point.price:.2f}"
+            rows.append([first, point.status, model.show(point.risk), f"{point.plan.objective:.3f}", *metrics, price])
+    header = [
+        "Context" if sweep.points[0].feature else "Limit",
+        "Status",
+        "Risk",
+        "Objective",
+        *map(" ".join, features),
+        "Price",
+    ]
+    table(header, rows, text_columns=2)
+    say("\nPrice: the Gy of PTV D98 lost for each percentage point of risk gained, against the baseline.")
+    warn(sweep.warnings)

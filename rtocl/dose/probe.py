@@ -44,6 +44,12 @@ class Probe:
     def nearest_voxel(self) -> Ints:
         return np.where(self.corner < 0, -1, self.corner + (self.fraction > 0.5) @ self._strides)
 
+    def peaks(self, values: Floats, floor: float) -> Ints:
+        """The point of highest value around each voxel, highest first, leaving out those not above a floor."""
+        points = np.flatnonzero(values > floor)
+        points = points[np.argsort(-values[points])]
+        return points[np.sort(np.unique(self[points].nearest_voxel(), return_index=True)[1])]
+
     def matrix(self) -> sparse.csr_array:
         """The map as a matrix of points by voxels."""
         corners = np.array([(i & 1, i >> 1 & 1, i >> 2) for i in range(8)])

@@ -35,6 +35,9 @@ class ModelData(Strict):
     dose: dict[str, str]
     context: tuple[_ContextData, ...] = ()
     ceilings: tuple[float, ...] = ()
+    convention: str = ""
+    fractions: int | None = Field(None, ge=1)
+    fraction_gy: float | None = Field(None, gt=0)
     simulated: bool = False
     ranges: dict[str, tuple[float, float]] = Field(default_factory=dict)
     trust_points: dict[str, tuple[float, ...]] = Field(default_factory=dict)

@@ -11,7 +11,9 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from rtocl.adaptation.limit import AssessedPlan, PatientLimit, RiskLimit, RiskResult
+from rtocl.adaptation.applied import Applied
+from rtocl.adaptation.assessed import AssessedPlan, RiskResult
+from rtocl.adaptation.requests import BenefitLimit, RiskLimit, RiskTerm, settings
 from rtocl.dose.beams import Beam
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.proton.spots import Layer, ProtonField
@@ -30,6 +32,7 @@ CONTENTS = (
     *("summary.json", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png"),
     *("dicom", "dicom/R[DS].dcm", "data", "data/plan.json", "data/patient.npz", "data/matrix.npz"),
 )
+_REQUESTS: dict[str, Any] = {"max_risk": RiskLimit, "min_benefit": BenefitLimit, "weight": RiskTerm}
 _STORED_AS_IS = ("objective", "gap", "solver", "unchanged")
 
 
@@ -78,7 +81,8 @@ def write_plan(plan: AssessedPlan, folder: Path) -> None:
             {
                 "model": ModelData.of(result.model).model_dump(exclude_defaults=True),
                 "context": dict(result.applied.context),
-                **{key: getattr(result, key) for key in ("max_risk", "baseline", "risk", "constraint")},
+                "request": settings(result.request),
+                **{key: getattr(result, key) for key in ("baseline", "risk", "constraint")},
             }
             for result in plan.risks
         ],
@@ -161,5 +165,7 @@ def _matrix(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> DoseMatrix
 
 
 def _risk(stored: dict[str, Any]) -> RiskResult:
-    limit = RiskLimit(ModelData.model_validate(stored["model"]).build(), stored["max_risk"])
-    return RiskResult(PatientLimit(limit, stored["context"]), stored["baseline"], stored["risk"], stored["constraint"])
+    kind = next(kind for key, kind in _REQUESTS.items() if key in stored["request"])
+    request = kind(ModelData.model_validate(stored["model"]).build(), **stored["request"])
+    context = {key: tuple(value) if isinstance(value, list) else value for key, value in stored["context"].items()}
+    return RiskResult(Applied(request, context), stored["baseline"], stored["risk"], stored["constraint"])

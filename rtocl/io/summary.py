@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from rtocl._version import RESEARCH_NOTICE, __version__
-from rtocl.adaptation.limit import AssessedPlan
+from rtocl.adaptation.assessed import AssessedPlan
+from rtocl.adaptation.requests import settings
 from rtocl.dose.metrics import Metric
 
 FORMAT = 1
@@ -37,11 +38,12 @@ def summarise(plan: AssessedPlan) -> dict[str, Any]:
                 "model": result.model.name,
                 "simulated": result.model.simulated,
                 "max_risk": result.max_risk,
+                **settings(result.request),
                 "baseline": result.baseline,
                 "risk": result.risk,
                 "risk_is_ceiling": result.risk in result.model.ceilings,
                 "constraint": result.constraint,
-                "context": dict(result.applied.context),
+                "context": {key: list(v) if isinstance(v, tuple) else v for key, v in result.applied.context.items()},
             }
             for result in plan.risks
         ],

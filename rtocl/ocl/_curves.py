@@ -68,3 +68,32 @@ def exponentials_at_least_one(exponents: cp.Expression, low: Floats) -> list[cp.
         credit.append(term - error)
         constraints += [*rows, counted <= exponents[i]]
     return [*constraints, 100 * cp.sum(cp.hstack(credit)) >= 100 + 1e-4]
+
+
+def below_sigmoid(
+    sigmoid: Callable[[Floats], Floats], x: cp.Expression, low: float, high: float, exact_at: Floats
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """An expression that can fall to a bound under a sigmoid of x, and no lower; the bound is exact at some points.
+
+    The sigmoid is a convex part, which tangents bound without binaries, plus a concave part above zero, which takes
+    a binary for each of those points. A search that adds its own points keeps the problem far smaller than `curve`.
+    """
+
+    def slope(at: Floats) -> Floats:
+        return (sigmoid(at + 1e-5) - sigmoid(at - 1e-5)) / 2e-5
+
+    touch = np.unique(np.minimum(np.r_[np.arange(-8, 0.1, 0.2), exact_at], 0))
+    convex = cp.Variable(nonneg=True)
+    constraints = [100 * convex >= 100 * (sigmoid(touch) - slope(touch) * touch) + 100 * slope(touch) * x]
+    if high <= 0:
+        return convex, constraints
+    knots = np.unique(np.clip(np.r_[low, 0, 1, 3, exact_at[exact_at > 0], high], low, high).round(7))
+    if len(knots) < 2:
+        return cp.Constant(sigmoid(knots)[0]), []
+    concave = np.where(knots > 0, sigmoid(knots) - 0.5 - slope(np.zeros(1)) * knots, 0)
+    filled = cp.Variable(len(knots) - 1, nonneg=True)
+    constraints += [filled <= 1, x == knots[0] + np.diff(knots) @ filled]
+    if len(knots) > 2:
+        passed = cp.Variable(len(knots) - 2, boolean=True)
+        constraints += [filled[1:] <= passed, passed <= filled[:-1]]
+    return convex + concave[0] + np.diff(concave) @ filled, constraints

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtocl.errors import InputError
-from rtocl.ocl._curves import curve
+from rtocl.ocl._curves import below_sigmoid, curve
 from rtocl.ocl._ensemble import Model
 from rtocl.ocl._formulations import formulate
 from rtocl.ocl._limits import below, share_within, within
@@ -182,3 +182,21 @@ class Embedding:
             margin=margin,
         )
         return [*(constraints if self._tolerance is None else ()), limited]
+
+
+def underestimate(embedding: Embedding, sign: float, exact_at: Floats) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """A relaxation of `sign * outcome`, for minimising or limiting from above. It is exact at some values of x."""
+    parts, constraints = [], []
+    for whole, member in zip(embedding._model.members, embedding._members, strict=True):
+        predictor, selector = member.predictor, sign * member.predictor.selector
+        part, rows = selector @ member.scores, list[cp.Constraint]()
+        if predictor.link in ("logistic", "probit"):
+            scores = whole.form.scores(whole.encode(exact_at)) @ selector
+            part, rows = below_sigmoid(predictor.outcome, part, *member.span(selector), scores)
+            part -= float(sign < 0)  # -sigmoid(x) is sigmoid(-x) - 1
+        elif predictor.link != "identity":
+            part, rows, error = curve(predictor.outcome, sign * part, *member.span(sign * selector), _TOLERANCE)
+            part = sign * part + error
+        parts.append(part)
+        constraints += rows
+    return cp.sum(cp.hstack(parts)) / len(parts), constraints

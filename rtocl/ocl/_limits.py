@@ -10,7 +10,6 @@ from rtocl.errors import InputError
 from rtocl.ocl._curves import exponentials_at_least_one, exponentials_at_most_one
 from rtocl.ocl._ensemble import allowed_violations
 from rtocl.ocl._formulations import Formulated
-from rtocl.ocl._trees import Trees
 
 
 def _never(unless: cp.Expression | float = 0.0) -> cp.Constraint:
@@ -38,16 +37,9 @@ def _broken_leaves(member: Formulated, sign: float, limit: float) -> cp.Expressi
     return (sign * member.leaves.values @ member.predictor.selector > sign * limit) * 1.0 @ member.leaves.reached
 
 
-def _averaged_trees(member: Formulated) -> int:
-    """The number of trees if each predicts the outcome by itself, as in a forest; else 0."""
-    form = member.predictor.form
-    averaged = isinstance(form, Trees) and form.divisor == len(form.trees) and not form.bias.any()
-    return int(form.divisor) if isinstance(form, Trees) and averaged and member.predictor.link == "identity" else 0
-
-
 def within(member: Formulated, sign: float, limit: float, unless: cp.Expression | float = 0.0) -> list[cp.Constraint]:
     predictor = member.predictor
-    if _averaged_trees(member) == 1:
+    if len(predictor.forest) == 1:
         return [_broken_leaves(member, sign, limit) <= unless]
     if predictor.link == "softmax":
         return _probability_within(member, sign, limit)
@@ -59,7 +51,7 @@ def within(member: Formulated, sign: float, limit: float, unless: cp.Expression 
 
 
 def share_within(members: Sequence[Formulated], sign: float, limit: float, alpha: float) -> list[cp.Constraint]:
-    if len(members) == 1 and (trees := _averaged_trees(members[0])):
+    if len(members) == 1 and (trees := len(members[0].predictor.forest)):
         return [_broken_leaves(members[0], sign, limit) <= allowed_violations(alpha, trees)]
     if not (allowed := allowed_violations(alpha, len(members))):
         return [constraint for member in members for constraint in within(member, sign, limit)]

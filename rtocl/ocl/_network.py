@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from rtocl.ocl._types import Bools, Floats
+from rtocl.ocl._types import Bools, Floats, Piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,18 @@ class Network:
             weights = weights * np.where(weights > 0, chord[:, None], (high > -low)[:, None])
             weights, bias = layer.weights @ weights, bias + layer.bias @ weights
         return Layer(weights, bias)
+
+    def piece(self, point: Floats) -> Piece:
+        """The polyhedron around a point in which no unit changes between on and off."""
+        weights, bias = self.layers[0].weights, self.layers[0].bias
+        rows: list[Floats] = [np.zeros((0, len(point)))]
+        limits: list[Floats] = [np.zeros(0)]
+        for layer in self.layers[1:]:
+            on = point @ weights + bias > 0
+            rows.append((np.where(on, -1, 1) * weights).T)
+            limits.append(np.where(on, 1, -1) * bias)
+            weights, bias = (weights * on) @ layer.weights, (bias * on) @ layer.weights + layer.bias
+        return Piece(np.vstack(rows), np.concatenate(limits), weights, bias)
 
     def score_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return self.unit_bounds(lower, upper)[-1]

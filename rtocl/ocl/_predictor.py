@@ -56,6 +56,14 @@ class Predictor:
     def outputs(self) -> int:
         return len(self.form.layers[-1].bias if isinstance(self.form, Network) else self.form.bias)
 
+    @property
+    def forest(self) -> tuple["Predictor", ...]:
+        """Its trees, if each predicts the outcome by itself, as in a forest but not in boosting; else nothing."""
+        form = self.form
+        if not isinstance(form, Trees) or form.divisor != len(form.trees) or form.bias.any() or self.link != "identity":
+            return ()
+        return tuple(replace(self, form=replace(form, trees=(tree,), divisor=1.0)) for tree in form.trees)
+
     def index_of(self, label: Category) -> int:
         if label not in self.classes:
             raise InputError(f"{label!r} is not one of the model's classes: {list(self.classes) or 'it has none'}.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtocl.ocl._types import Bools, Floats, Ints
+from rtocl.ocl._types import Bools, Floats, Ints, Piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +101,19 @@ class Trees:
         for tree in self.trees:
             total += tree.scores(x)
         return total / self.divisor
+
+    def piece(self, point: Floats) -> Piece:
+        """The box around a point in which no tree changes its leaf."""
+        above, up_to = np.full(len(point), -np.inf), np.full(len(point), np.inf)
+        for tree in self.trees:
+            node = 0
+            while (column := tree.column[node]) >= 0:
+                if point[column] <= (threshold := tree.threshold[node]):
+                    up_to[column], node = min(up_to[column], threshold), tree.left[node]
+                else:
+                    above[column], node = max(above[column], threshold), tree.right[node]
+        unit, scores = np.eye(len(point)), self.scores(point[None])[0]
+        return Piece(np.vstack([unit, -unit]), np.r_[up_to, -above], np.zeros((len(point), len(scores))), scores)
 
     def score_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Bounds on each score. They are tightest once the trees are restricted to the box."""

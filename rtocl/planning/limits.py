@@ -40,6 +40,11 @@ class Limit(ABC):
         self.coefficients: Floats = np.zeros((0, beamlets), dtype=np.float32)
         self.multipliers: Floats = np.zeros(0)
 
+    @property
+    def bounds(self) -> Floats:
+        """The right-hand side of each row."""
+        return np.full(len(self.multipliers), self.bound)
+
     @abstractmethod
     def met(self, dose: Image) -> bool:
         """The evaluator's verdict."""
@@ -101,10 +106,8 @@ class ExtremeLimit(_PointLimit):
         excess[self._points] = -np.inf
         if excess.max() <= -self.margin / 2:
             return False
-        near = np.flatnonzero(excess > -_NEAR_GY)
-        near = near[np.argsort(-excess[near])]
-        voxels, first = np.unique(probe[near].nearest_voxel(), return_index=True)
-        worst = near[first]
+        worst = probe.peaks(excess, -_NEAR_GY)
+        voxels = probe[worst].nearest_voxel()
         wanted = (excess[worst] > -self.margin) | ~np.isin(voxels, probe[self._points].nearest_voxel())
         self._choose(probe, np.r_[self._points, worst[wanted]])
         return True

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ SOLVERS = ("native", "clarabel", "gurobi")
 OPTIMAL_GAP = 1e-3
 
 _MAX_ROUNDS = 40
+_LAST_ROUNDS = 2
 # Prices are in objective per Gy, for squared terms of total weight 1. They rise in steps: a jump would throw the
 # solver far from its warm start, and would choose the voxels of a dose-volume goal on a wrecked dose.
 _FIRST_PRICE = 1.5
@@ -43,6 +44,10 @@ class Solution:
         granted: Whether the goals and all wishes are met. If only the goals are, the plan comes as near to the
             wishes as the search could.
         binding: The labels of the goals that hold the plan back.
+        forces: For each wish, how much the objective would fall for a unit more room.
+        proofs: Pairs of a bound and such forces: every plan within the goals has
+            `objective + forces @ (wishes' values - their bounds) >= bound`.
+        cut_off: Whether the search stopped because granting the wishes would cost more than it was worth.
     """
 
     weights: Floats
@@ -52,6 +57,10 @@ class Solution:
     conflict: tuple[str, ...]
     granted: bool
     binding: tuple[str, ...]
+    forces: Floats
+    proofs: tuple[tuple[float, Floats], ...]
+    cut_off: bool
+    warm: tuple[tuple[Limit, ...], float]  # the goals' rows and the price level, to start the next solve from
 
 
 def check_solver(name: str) -> None:
@@ -60,7 +69,7 @@ def check_solver(name: str) -> None:
 
 
 def relative_gap(objective: float, lower_bound: float) -> float:
-    return max(objective - lower_bound, 0.0) / max(objective, 1e-9)
+    return max(objective - lower_bound, 0.0) / max(abs(objective), 1e-9)
 
 
 class Problem:
@@ -79,12 +88,31 @@ class Problem:
 
             self._solver = CvxpySolver(self.core, solver)
 
-    def solve(self, wishes: Sequence[Limit] = (), start: Floats | None = None) -> Solution:
-        """The best plan that meets the goals and the wishes, which give way where the two conflict."""
-        goals = [copy.copy(goal) for goal in self._goals]
+    def goal_limits(self) -> list[Limit]:
+        """The goals, as yet without lazy rows."""
+        return [copy.copy(goal) for goal in self._goals]
+
+    def solve(
+        self, wishes: Sequence[Limit] = (), start: Solution | Floats | None = None, cutoff: float = np.inf
+    ) -> Solution:
+        """The best plan that meets the goals and the wishes, which give way where the two conflict.
+
+        Args:
+            cutoff: An objective that is not worth reaching.
+        """
+        goals, level, weights = (
+            self.goal_limits(),
+            _FIRST_PRICE,
+            start.weights if isinstance(start, Solution) else start,
+        )
+        if isinstance(start, Solution):
+            goals, level = [copy.copy(goal) for goal in start.warm[0]], min(start.warm[1], _WISH_PRICE / _PRICE_STEP)
+            for wish in wishes:
+                wish.revise(start.dose)
         limits = [*goals, *wishes]
         unit = float(self.core.objective.quadratic.sum())
-        level, bound, weights = _FIRST_PRICE, 0.0, start
+        proofs: list[tuple[float, Floats]] = []
+        impossible, last_rounds = False, _LAST_ROUNDS
         best: Solution | None = None
         for number in range(1, _MAX_ROUNDS + 1):
             _progress.report(f"Optimising (round {number})")
@@ -92,56 +120,77 @@ class Problem:
             wish_level = min(level, _WISH_PRICE) if opposed else level
             prices = [unit * limit.relative_price * (wish_level if limit in wishes else level) for limit in limits]
             weights = self._solve_core(limits, prices, weights)
-            dose = self.matrix.dose(weights)
-            bound = max(bound, self._lower_bound(weights, limits))
-
-            unmet = [limit for limit in limits if not limit.met(dose)]
-            missed = [goal for goal in goals if goal in unmet]
-            proof = _conflict(goals, self.matrix.beamlets) if missed else ()
-            binding = _binding(goals)
-            conflict = proof or (tuple(dict.fromkeys([*(goal.label for goal in missed), *binding])) if missed else ())
-            if proof or (unmet and _conflict(limits, self.matrix.beamlets)):
-                bound = np.inf
-            found = Solution(weights, dose, self.core.objective(dose.values), bound, conflict, not unmet, binding)
+            found = self._judge(weights, goals, wishes, level)
+            proofs += found.proofs
+            impossible |= np.isinf(found.lower_bound)
+            asked = rows_of(wishes, self.matrix.beamlets)
+            if found.objective + asked.multipliers @ np.maximum(asked.excess(weights), 0) >= cutoff:
+                best = replace(found, cut_off=True)
+                break
             if best is None or _better(found, best):
                 best = found
 
             paid = [
-                limit for limit, price in zip(limits, prices, strict=True) if limit in unmet and _pays(limit, price)
+                limit
+                for limit, price in zip(limits, prices, strict=True)
+                if _pays(limit, price) and not limit.met(found.dose)
             ]
-            stuck = any(goal in paid for goal in goals)
-            if proof or (stuck and level >= (_UNOPPOSED_PRICE if wishes else _GOAL_PRICE)):
+            stuck, denied = any(goal in paid for goal in goals), any(wish in paid for wish in wishes)
+            if (found.conflict and _conflict(goals, self.matrix.beamlets)) or (
+                stuck and level >= (_UNOPPOSED_PRICE if wishes else _GOAL_PRICE)
+            ):
                 break
-            wishing = any(wish in paid for wish in wishes) and level < (_WISH_PRICE if opposed else _UNOPPOSED_PRICE)
-            revised = [limit.revise(dose) for limit in limits]
+            wishing = denied and level < (_WISH_PRICE if opposed else _UNOPPOSED_PRICE)
+            # A wish that is denied at its highest price would go on cutting for ever.
+            last_rounds -= denied and not wishing
+            revised = [limit.revise(found.dose) for limit in (limits if last_rounds >= 0 else goals)]
             if stuck or wishing:
                 level *= _PRICE_STEP
-                if wishing or not any(wish in paid for wish in wishes):
-                    for limit in limits:
-                        limit.multipliers = limit.multipliers * _PRICE_STEP
+                for limit in limits if wishing or not denied else ():
+                    limit.multipliers = limit.multipliers * _PRICE_STEP
             elif not any(revised):
                 break
         assert best is not None
-        return Solution(**{**vars(best), "lower_bound": bound})
+        return replace(
+            best, proofs=tuple(proofs), lower_bound=np.inf if impossible else max(bound for bound, _ in proofs)
+        )
+
+    def _judge(self, weights: Floats, goals: Sequence[Limit], wishes: Sequence[Limit], level: float) -> Solution:
+        dose, limits, beamlets = self.matrix.dose(weights), [*goals, *wishes], self.matrix.beamlets
+        missed = [goal.label for goal in goals if not goal.met(dose)]
+        granted = not missed and all(wish.met(dose) for wish in wishes)
+        proof, binding = _conflict(goals, beamlets) if missed else (), _binding(goals)
+        exact = rows_of([limit for limit in limits if limit.exact], beamlets)
+        bound = self.core.lower_bound(weights, exact, exact.multipliers)
+        forces = np.array([wish.multipliers.sum() for wish in wishes])
+        return Solution(
+            weights=weights,
+            dose=dose,
+            objective=self.core.objective(dose.values),
+            lower_bound=np.inf if proof or (not granted and _conflict(limits, beamlets)) else bound,
+            conflict=proof or (tuple(dict.fromkeys([*missed, *binding])) if missed else ()),
+            granted=granted,
+            binding=binding,
+            forces=forces,
+            proofs=((bound, forces * [wish.exact for wish in wishes]),),
+            cut_off=False,
+            warm=(tuple(map(copy.copy, goals)), level),
+        )
 
     def _solve_core(self, limits: Sequence[Limit], prices: Sequence[float], start: Floats | None) -> Floats:
-        weights, multipliers = self._solver.solve(_rows(limits, self.matrix.beamlets, prices), start)
+        weights, multipliers = self._solver.solve(rows_of(limits, self.matrix.beamlets, prices), start)
         ends = np.cumsum([len(limit.multipliers) for limit in limits], dtype=int)
         for limit, own in zip(limits, np.split(multipliers, ends), strict=False):
             limit.multipliers = own
         return weights
 
-    def _lower_bound(self, weights: Floats, limits: Sequence[Limit]) -> float:
-        rows = _rows([limit for limit in limits if limit.exact], self.matrix.beamlets)
-        return self.core.lower_bound(weights, rows, rows.multipliers)
 
-
-def _rows(limits: Sequence[Limit], beamlets: int, prices: Sequence[float] | None = None) -> Rows:
+def rows_of(limits: Sequence[Limit], beamlets: int, prices: Sequence[float] | None = None) -> Rows:
     """With prices, the rows to solve for, within their margins. Without, the rows as they are asked for."""
     counts = np.array([len(limit.multipliers) for limit in limits], dtype=int)
     return Rows(
         np.vstack([np.zeros((0, beamlets), dtype=np.float32), *(limit.coefficients for limit in limits)]),
-        np.repeat([limit.bound - (0 if prices is None else limit.margin) for limit in limits], counts),
+        np.concatenate([np.zeros(0), *(limit.bounds - (0 if prices is None else limit.margin) for limit in limits)]),
         np.repeat(np.full(len(limits), np.inf) if prices is None else prices, counts),
         np.concatenate([np.zeros(0), *(limit.multipliers for limit in limits)]),
     )
@@ -167,7 +216,7 @@ def _conflict(limits: Sequence[Limit], beamlets: int) -> tuple[str, ...]:
     """The labels of limits whose multipliers prove that they cannot all hold, with none to spare; else empty."""
 
     def proven(chosen: Sequence[Limit]) -> bool:
-        rows = _rows(chosen, beamlets)
+        rows = rows_of(chosen, beamlets)
         return proves_infeasible(rows, rows.multipliers)
 
     needed = [limit for limit in limits if limit.exact and limit.multipliers.any()]

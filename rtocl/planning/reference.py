@@ -13,31 +13,32 @@ from rtocl.ocl._solving import check_installed, solve
 from rtocl.planning.convex import Core, Rows
 
 
+def objective_of(core: Core, x: cp.Variable, *, by_gram: bool) -> cp.Expression:
+    """The objective, with a term for each voxel or, `by_gram`, with no variable but x: kinder to a small licence."""
+    matrix, objective = core.matrix, core.objective
+    voxels = np.flatnonzero(objective.quadratic)
+    rows = sparse.diags_array(np.sqrt(objective.quadratic[voxels])) @ matrix.values[voxels]
+    if by_gram:
+        dense = rows.toarray()
+        squares = cp.quad_form(x, dense.T @ dense, assume_PSD=True)
+    else:
+        squares = cp.sum_squares(rows @ x)
+    return squares + matrix.row(objective.linear) @ x + objective.constant
+
+
 class CvxpySolver:
     def __init__(self, core: Core, name: str) -> None:
         check_installed(name)
         self._core, self._name = core, name
 
     @cached_property
-    def _squares(self) -> sparse.csr_array:
-        quadratic = self._core.objective.quadratic
-        voxels = np.flatnonzero(quadratic)
-        return sparse.diags_array(np.sqrt(quadratic[voxels])) @ self._core.matrix.values[voxels]
-
-    @cached_property
-    def _gram(self) -> Floats:
-        dense = self._squares.toarray()
-        return np.asarray(dense.T @ dense)
+    def _model(self) -> tuple[cp.Variable, cp.Expression]:
+        x = cp.Variable(self._core.matrix.beamlets, nonneg=True)
+        return x, objective_of(self._core, x, by_gram=self._name == "gurobi")
 
     def solve(self, rows: Rows, start: Floats | None) -> tuple[Floats, Floats]:
-        matrix, objective = self._core.matrix, self._core.objective
-        x = cp.Variable(matrix.beamlets, nonneg=True)
-        if self._name == "gurobi":
-            # Without a variable for each voxel, which would count against a size-limited licence.
-            squares = cp.quad_form(x, self._gram, assume_PSD=True)
-        else:
-            squares = cp.sum_squares(self._squares @ x)
-        cost = squares + matrix.row(objective.linear) @ x + objective.constant
+        x, cost = self._model
+        x.value = None
         limits = []
         if len(rows.limits):
             excess = cp.Variable(len(rows.limits), nonneg=True)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.lines import Line2D
 
-from rtocl.adaptation.limit import AssessedPlan
+from rtocl.adaptation.assessed import AssessedPlan
 from rtocl.patient.colours import colours_for
 from rtocl.report.canvas import canvas
 

@@ -1,16 +1,23 @@
 """The figures of a plan folder."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
-from rtocl.adaptation.limit import AssessedPlan
+from rtocl.adaptation.assessed import AssessedPlan
 from rtocl.patient.patient import SYNTHETIC_WARNING
 from rtocl.report.dvh import draw_dvh
 from rtocl.report.slices import draw_difference, draw_dose
+from rtocl.risk.model import RiskModel
+
+
+def provenance(plan: AssessedPlan, models: Iterable[RiskModel]) -> str:
+    """What every figure must say if its patient or a model is not real."""
+    synthetic = "Synthetic patient. " * (SYNTHETIC_WARNING in plan.warnings)
+    return synthetic + "Risk model of simulated patients. " * any(model.simulated for model in models)
 
 
 def draw_plan(plan: AssessedPlan, folder: Path) -> None:
-    note = "Synthetic patient. " if SYNTHETIC_WARNING in plan.warnings else ""
-    note += "Risk model of simulated patients. " * any(result.model.simulated for result in plan.risks)
+    note = provenance(plan, (result.model for result in plan.risks))
     note += f"Dose of the whole course: {plan.case.matrix.engine}."
     draw_dvh(plan, folder / "dvh.png", note)
     draw_dose(plan, folder / "dose.png", note)

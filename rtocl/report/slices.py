@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from scipy import ndimage
 
 from rtocl._arrays import Bools, Floats
-from rtocl.adaptation.limit import AssessedPlan
+from rtocl.adaptation.assessed import AssessedPlan
 from rtocl.patient.grid import Grid, Image
 from rtocl.report.canvas import canvas
 from rtocl.report.dvh import shown_structures

@@ -11,6 +11,9 @@ from rtocl.ocl._types import Category
 _ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "0": 0.0}
 
 
+Interval = tuple[float, float]
+
+
 @dataclass(frozen=True)
 class ContextInput:
     """A number, a yes or no, or one of some categories.
@@ -54,7 +57,27 @@ class ContextInput:
             return number
         raise InputError(f"{self.name} = {value!r} is not understood. Give {self.expects}.")
 
-    def show(self, value: Category) -> str:
+    def parse_uncertain(self, value: Any) -> Category | Interval:
+        """As `parse`, but a number may also be an interval: a pair, or text like "2.3..2.7"."""
+        ends = value.split("..") if isinstance(value, str) and not self.categories else value
+        if not isinstance(ends, list | tuple) or (isinstance(value, str) and len(ends) == 1):
+            return self.parse(value)
+        numbers = [self.parse(end) for end in ends] if len(ends) == 2 and not (self.categories or self.yes_no) else []
+        if (
+            len(numbers) != 2
+            or not isinstance(numbers[0], float)
+            or not isinstance(numbers[1], float)
+            or numbers[0] > numbers[1]
+            or "..." in str(value)
+        ):
+            raise InputError(
+                f"{self.name} = {value!r} is not an interval. Only a number can be one, written LOW..HIGH."
+            )
+        return numbers[0], numbers[1]
+
+    def show(self, value: Category | Interval) -> str:
+        if isinstance(value, tuple):
+            return f"{value[0]:.4g} to {self.show(value[1])}"
         if self.yes_no and value is not None:
             return "yes" if value else "no"
         return "NA" if value is None else f"{value:.4g} {self.unit}".strip() if isinstance(value, float) else str(value)

@@ -11,12 +11,15 @@ from rtocl.dose.metrics import Feature, Metric
 from rtocl.errors import InputError, did_you_mean
 from rtocl.ocl._encoding import by_input, is_missing
 from rtocl.ocl._ensemble import Model
+from rtocl.ocl._predictor import Predictor
 from rtocl.ocl._sklearn import from_sklearn
 from rtocl.ocl._types import Category
-from rtocl.risk.context import ContextInput
+from rtocl.risk.context import ContextInput, Interval
 
 # How many of a column's unit make one of the metric's.
 _UNITS = {"Gy": {"Gy": 1.0, "cGy": 100.0}, "%": {"%": 1.0, "fraction": 0.01}, "cc": {"cc": 1.0, "ml": 1.0, "l": 0.001}}
+
+_FAR = 4 / 3
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,9 @@ class RiskModel:
         context: The inputs that describe the patient.
         limits: What a user must know before trusting the model.
         ceilings: Predictions that stand for "at most this", because the true value was not published.
+        convention: What kind of dose the model expects, in words.
+        fractions: The number of fractions that its doses refer to, if it is known.
+        fraction_gy: The prescribed dose per fraction that they refer to, if that is known instead.
         simulated: Whether it was fitted to simulated patients.
         ranges: The least and greatest value of each numeric input in training.
         trust_points: The training rows' numeric inputs, kept only on request, for a trust region.
@@ -70,6 +76,9 @@ class RiskModel:
     source: str = ""
     limits: str = ""
     ceilings: tuple[float, ...] = ()
+    convention: str = ""
+    fractions: int | None = None
+    fraction_gy: float | None = None
     simulated: bool = False
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     trust_points: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
@@ -130,6 +139,12 @@ class RiskModel:
         return self.predictor.predict(rows)
 
     @property
+    def voters(self) -> tuple[Predictor, ...]:
+        """What a violation share counts: an ensemble's members, or a forest's trees."""
+        members = self.predictor.members
+        return members if len(members) > 1 else members[0].forest
+
+    @property
     def _used_dose(self) -> list[str]:
         return [name for name in self.predictor.used if name in self.dose]
 
@@ -140,7 +155,7 @@ class RiskModel:
         ] * self.simulated
         for name in (name for name in self.predictor.used if name in rows):
             cells = np.atleast_1d(np.asarray(rows[name], dtype=object)).tolist()
-            where = "" if len(cells) == 1 else " in {} of " + f"{len(cells)} rows"
+            where = "" if len(cells) == 1 or isinstance(rows[name], tuple) else " in {} of " + f"{len(cells)} rows"
             if missing := sum(map(is_missing, cells)):
                 doubts.append(f"{name} is missing{where.format(missing)}, so {self.name} assumes a value.")
             low, high = self.ranges.get(name, (-np.inf, np.inf))
@@ -151,7 +166,18 @@ class RiskModel:
                 )
         return doubts
 
-    def read_context(self, given: Mapping[str, Any]) -> dict[str, Category]:
+    def fractionation_doubts(self, fractions: int, prescription_gy: float) -> list[str]:
+        """A warning if a course is far from the model's: rtocl converts no dose between fractionations."""
+        expected = self.fractions or (self.fraction_gy and prescription_gy / self.fraction_gy)
+        if not expected or 1 / _FAR <= fractions / expected <= _FAR:
+            return []
+        own = f"{self.fractions} fractions" if self.fractions else f"{self.fraction_gy:g} Gy a fraction"
+        return [
+            f"The plan has {fractions} fractions of {prescription_gy / fractions:.3g} Gy, far from the {own} of "
+            f"{self.name}. Doses are not converted, so its risk may be far off."
+        ]
+
+    def read_context(self, given: Mapping[str, Any]) -> dict[str, Category | Interval]:
         """This model's context, checked and converted. Other entries are left for other models."""
         if missing := [each.name for each in self.context if each.name not in given]:
             strays = [key for key in given if key not in self.predictor.inputs]
@@ -160,7 +186,7 @@ class RiskModel:
                 f"The model {self.name} lacks {', '.join(missing)}.{hints} Give each with --set KEY=VALUE or in a "
                 "--context file. It needs:\n" + "\n".join(f"  {each}" for each in self.context)
             )
-        return {each.name: each.parse(given[each.name]) for each in self.context}
+        return {each.name: each.parse_uncertain(given[each.name]) for each in self.context}
 
     def show(self, risk: float) -> str:
         return f"at most {risk:g}" if risk in self.ceilings else f"{risk:.4g}"

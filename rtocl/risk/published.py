@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,10 @@ _AGE = ContextInput("age", unit="years", plausible=(1, 120))
 _SMOKING = ("never", "former", "current")
 _RP2 = "radiation pneumonitis of grade 2 or higher"
 _SECOND_HAND = "The coefficients come from abstracts and CERR's model files, not from the full paper."
+_PHYSICAL: dict[str, Any] = {
+    "convention": "Physical dose of the whole course. About 2 Gy a fraction is assumed; that is unconfirmed.",
+    "fraction_gy": 2.0,
+}
 _PHOTONS = "Fitted to photon plans."
 
 
@@ -53,6 +58,7 @@ _MODELS = (
         "55.2 cc, or FEV1 over 2.52 l) is not published, and is held as 'at most 0.5'. The study says 'total lung', "
         "which is taken as Lungs-GTV.",
         ceilings=(0.5,),
+        **_PHYSICAL,
     ),
     RiskModel(
         name="rp-quantec-2010",
@@ -61,6 +67,7 @@ _MODELS = (
         outcome="symptomatic radiation pneumonitis",
         source="Marks et al., 2010 (QUANTEC)",
         limits=f"A population average, with no patient factors. {_PHOTONS} {_SECOND_HAND}",
+        **_PHYSICAL,
     ),
     RiskModel(
         name="rp2-appelt-2014",
@@ -87,6 +94,7 @@ _MODELS = (
         outcome=_RP2,
         source="Appelt et al., 2014",
         limits=f"Age counts only as over 63 or not. {_PHOTONS} {_SECOND_HAND}",
+        **_PHYSICAL,
     ),
     RiskModel(
         name="rp2-niezink-2023",
@@ -96,6 +104,7 @@ _MODELS = (
         outcome=_RP2,
         source="Niezink et al., 2023",
         limits=f"The intercept and the sign of the smoking term come from a secondary source. {_SECOND_HAND}",
+        **_PHYSICAL,
     ),
     RiskModel(
         name="rp-huang-2011",
@@ -103,7 +112,9 @@ _MODELS = (
         dose={**_MLD, "heart_d10": DoseInput.parse("Heart:D10")},
         outcome="radiation pneumonitis",
         source="Huang et al., 2011",
-        limits=f"CERR converts doses to 38 fractions with alpha/beta 3 Gy; rtocl does not. {_PHOTONS} {_SECOND_HAND}",
+        limits=f"{_PHOTONS} {_SECOND_HAND}",
+        convention="CERR converts doses to 38 fractions with alpha/beta 3 Gy. rtocl uses the physical dose.",
+        fractions=38,
     ),
     RiskModel(
         name="rp-lkb-seppenwoolde-2003",
@@ -111,8 +122,10 @@ _MODELS = (
         dose=_MLD,
         outcome="radiation pneumonitis",
         source="Seppenwoolde et al., 2003 (Lyman-Kutcher-Burman with n = 1)",
-        limits="Fitted to fraction-corrected dose. rtocl uses the physical dose, which overstates the risk where the "
-        f"lung gets under 2 Gy a fraction. {_PHOTONS} {_SECOND_HAND}",
+        limits=f"{_PHOTONS} {_SECOND_HAND}",
+        convention="Fitted to fraction-corrected dose. rtocl uses the physical dose, which overstates the risk "
+        "where the lung gets under 2 Gy a fraction.",
+        fraction_gy=2.0,
     ),
     RiskModel(
         name="esophagitis-huang-2012",
@@ -121,7 +134,9 @@ _MODELS = (
         context=(ContextInput("concurrent_chemotherapy", yes_no=True),),
         outcome="acute oesophagitis",
         source="Huang et al., 2012",
-        limits=f"CERR converts doses to 35 fractions with alpha/beta 10 Gy; rtocl does not. {_PHOTONS} {_SECOND_HAND}",
+        limits=f"{_PHOTONS} {_SECOND_HAND}",
+        convention="CERR converts doses to 35 fractions with alpha/beta 10 Gy. rtocl uses the physical dose.",
+        fractions=35,
     ),
 )
 PUBLISHED = {model.name: model for model in _MODELS}

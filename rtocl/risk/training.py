@@ -81,6 +81,7 @@ def train(
         outcome=cohort.outcome,
         source=f"{chosen}{f', {bootstrap} bootstrap fits' * bool(bootstrap)}; trained on {patients}",
         limits=" ".join(["Not validated outside its cohort.", *cohort.warnings, *doubts]),
+        convention="The doses of its training table, unconverted.",
         simulated=cohort.simulated,
         ranges={column: (float(values.min()), float(values.max())) for column, values in numeric.items()},
         trust_points={c: tuple(values.fillna(values.median())) for c, values in numeric.items() if trust_region},

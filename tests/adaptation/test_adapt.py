@@ -82,7 +82,7 @@ def test_a_tree_takes_the_cheaper_of_its_safe_leaves(small_plan):
 def test_a_tree_that_rewards_more_dose_is_not_obeyed(small_plan):
     table, relative = cohort(small_plan)
     tree = DecisionTreeClassifier().fit(table, relative.mhd < 1.05)
-    with pytest.raises(rtocl.InfeasibleError, match="higher Heart Dmean is not accepted"):
+    with pytest.raises(rtocl.InfeasibleError, match=r"higher Heart Dmean\. That offer is not taken"):
         rtocl.adapt(small_plan, RiskLimit(RiskModel.from_sklearn(tree, dose=MEANS), 0.5))
 
 

@@ -1,0 +1,65 @@
+"""Sensitivity sweeps."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtocl import _progress
+from rtocl._api.common import AnyPath, promote
+from rtocl._api.models import RiskModel
+from rtocl._api.plans import Plan
+from rtocl.adaptation import sweep as sweeping
+from rtocl.adaptation.requests import RiskLimit
+from rtocl.errors import InputError
+from rtocl.io import sweep_folder
+from rtocl.io.staging import check_target, staged_folder
+
+
+class Sweep(sweeping.Sweep):
+    """The result of `sweep`. Each of its `points` has `max_risk`, `status`, `risk`, `price` and a `plan` or None."""
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The content of sweep.csv."""
+        return sweep_folder.sweep_rows(self)
+
+    def save(self, folder: AnyPath, *, force: bool = False) -> None:
+        """Write sweep.csv, sweep.png and sweep.json, all or none."""
+        from rtocl.report.sweeps import draw_sweep
+
+        with staged_folder(Path(folder), sweep_folder.CONTENTS, force=force) as staged:
+            _progress.report("Writing the sweep")
+            sweep_folder.write_sweep(self, staged)
+            draw_sweep(self, staged / "sweep.png")
+
+
+def check_sweep_target(folder: AnyPath, *, force: bool) -> None:
+    check_target(Path(folder), sweep_folder.CONTENTS, force=force)
+
+
+def sweep(
+    plan: Plan,
+    model: RiskModel,
+    max_risk: float | Sequence[float],
+    *,
+    vary: Mapping[str, Sequence[Any] | None] | None = None,
+    context: Mapping[str, Any] | None = None,
+    alpha: float | None = None,
+    trust_region: bool = False,
+) -> Sweep:
+    """Adapt a plan under each of several limits or, under one limit, for other values of the patient's context.
+
+    Args:
+        vary: The values to try for each fact, one fact at a time; None for its training range or its categories. By
+            default, the three facts that move the risk most.
+        alpha: As for `RiskLimit`, as is `trust_region`.
+    """
+    limits = np.atleast_1d(np.asarray(max_risk, dtype=float)).tolist()
+    several = np.ndim(max_risk) > 0
+    if not limits or (several and vary):
+        raise InputError("Sweep either several limits, or the context under one limit.")
+    limit = RiskLimit(model, limits[0], alpha=alpha, trust_region=trust_region)
+    lists = {name: None if values is None else list(values) for name, values in vary.items()} if vary else None
+    result = sweeping.sweep(plan, limit, limits if several else None, lists, context or {}, "native")
+    return promote(Sweep, result)

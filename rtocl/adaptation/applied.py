@@ -1,0 +1,128 @@
+"""A request, filled in with what is known of one patient."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rtocl._arrays import Floats
+from rtocl.adaptation.requests import Request, RiskTerm
+from rtocl.errors import InputError, did_you_mean
+from rtocl.ocl._ensemble import Ensemble, allowed_violations
+from rtocl.ocl._extremes import worst_point
+from rtocl.ocl._types import Category
+from rtocl.patient.grid import Image
+from rtocl.planning.plan import Case
+from rtocl.risk.context import Interval
+from rtocl.risk.model import RiskModel
+from rtocl.risk.published import GTV_CC
+
+Inputs = Mapping[str, Any]
+Scenario = tuple[tuple[float, ...], ...]  # for each member, a value of each uncertain input
+
+
+@dataclass(frozen=True, eq=False)
+class Applied:
+    request: Request
+    context: Mapping[str, Category | Interval]
+
+    @property
+    def model(self) -> RiskModel:
+        return self.request.model
+
+    @cached_property
+    def intervals(self) -> dict[str, Interval]:
+        return {name: value for name, value in self.context.items() if isinstance(value, tuple)}
+
+    @cached_property
+    def _whole(self) -> Ensemble:
+        return Ensemble(self.model.predictor.members if self.request.alpha is None else self.model.voters)
+
+    @cached_property
+    def _certain(self) -> Ensemble:
+        """The members as functions of the dose and the uncertain context."""
+        fixed = {name: value for name, value in self.context.items() if name not in self.intervals}
+        unused = dict.fromkeys(set(self._whole.inputs) - {*self.context, *self.model.dose}, 0)
+        return self._whole.prune(fixed | unused, dict.fromkeys(self.model.dose, (0.0, np.inf)))
+
+    def worst_scenario(self, inputs: Inputs) -> Scenario:
+        """For these doses, each member's worst context. In an ensemble that errs, if at all, on the safe side."""
+        if not self.intervals:
+            return ()
+        members = self._certain.prune(inputs).members
+        worst = [worst_point(member, self.intervals, self.request.sign) for member in members]
+        return tuple(tuple(point[name] for name in self.intervals) for point in worst)
+
+    def pruned(self, scenario: Scenario) -> Ensemble:
+        """The members as functions of the dose alone."""
+        if not scenario:
+            return self._certain
+        pairs = zip(self._certain.members, scenario, strict=True)
+        return Ensemble(tuple(member.prune(dict(zip(self.intervals, point, strict=True))) for member, point in pairs))
+
+    def combine(self, outcomes: Floats) -> Floats:
+        """The number that the limit is on, from outcomes indexed [row, member]."""
+        if (alpha := self.request.alpha) is None:
+            return np.asarray(outcomes.mean(axis=1))
+        sign = self.request.sign
+        return sign * np.sort(sign * outcomes, axis=1)[:, -1 - allowed_violations(alpha, outcomes.shape[1])]
+
+    def value(self, inputs: Inputs, scenario: Scenario | None = None) -> float:
+        """The whole model's own prediction, by default in the worst scenario."""
+        scenario = self.worst_scenario(inputs) if scenario is None else scenario
+        outcomes = [
+            member.predict({**self.context, **inputs, **dict(zip(self.intervals, point, strict=True))})
+            for member, point in zip(self._whole.members, scenario or [()] * len(self._whole.members), strict=True)
+        ]
+        return float(self.combine(np.column_stack(outcomes))[0])
+
+    def inputs(self, case: Case, dose: Image) -> dict[str, float]:
+        """The dose inputs, by the evaluator, in the model's units."""
+        return {name: each.scale * case.evaluator.measure(each.feature, dose) for name, each in self.model.dose.items()}
+
+    def doubts(self, case: Case, dose: Image) -> list[str]:
+        protocol = case.protocol
+        return [
+            *self.model.doubts({**self.context, **self.inputs(case, dose)}),
+            *self.model.fractionation_doubts(protocol.fractions, protocol.prescription_gy),
+        ]
+
+
+def apply(
+    case: Case, earlier: Sequence[Applied], requests: Sequence[Request], given: Mapping[str, Any]
+) -> tuple[list[Applied], list[str]]:
+    """The earlier requests that are not made anew, then the new ones, each with its context; and warnings."""
+    if not requests:
+        raise InputError("There is nothing to adapt to. Give a model with its limit, like --model NAME --max-risk 0.2.")
+    patient = case.patient
+    known = {key: value for each in earlier for key, value in each.context.items()}
+    context = {GTV_CC.name: patient.structure("GTV").volume_cc, **known, **given}
+    anew = {role(request) for request in requests}
+    every = [*(each.request for each in earlier if role(each.request) not in anew), *requests]
+    applied = [Applied(request, request.model.read_context(context)) for request in every]
+
+    needed = {name for each in applied for name in each.context}
+    for each in applied:
+        for name, dose_input in each.model.dose.items():
+            patient.structure(dose_input.feature.structure)
+            if name in given:
+                raise InputError(f"'{name}' is {dose_input.feature}, which the plan determines. Do not set it.")
+        for column in (column for column in each.model.predictor.columns if column.kind == "among"):
+            if column.input in each.intervals:
+                raise InputError(f"{column.input} is a category of {each.model.name}, so it cannot be an interval.")
+    unused = [key for key in given if key not in needed]
+    for key in unused:
+        # These have a value anyway, so a misspelling would otherwise pass.
+        if hint := did_you_mean(key, needed - set(given)):
+            raise InputError(f"No model has an input '{key}'{hint}. The inputs are: {', '.join(sorted(needed))}.")
+    warnings = [f"No model uses the context {', '.join(unused)}."] * bool(unused)
+    if GTV_CC.name in needed and GTV_CC.name in given:
+        warnings.append(f"gtv_cc is set by hand; the contours give {patient.structure('GTV').volume_cc:.1f} cc.")
+    return applied, warnings
+
+
+def role(request: Request) -> tuple[str, bool]:
+    """A new request replaces an earlier one of the same role."""
+    return request.model.name, isinstance(request, RiskTerm)

@@ -1,0 +1,207 @@
+"""What the requests ask of a point of feature space.
+
+A request holds if it does at the point itself and with every organ's rise taken back, for all uncertain context, and
+within the trust region. That is many conditions, of which few matter, so each is added when a point first breaks it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from rtocl._arrays import Floats
+from rtocl.adaptation.applied import Applied, Scenario
+from rtocl.adaptation.requests import RiskTerm
+from rtocl.adaptation.space import Region, Space
+from rtocl.adaptation.trust import Trust
+from rtocl.dose.metrics import Feature
+from rtocl.ocl._ensemble import Ensemble
+from rtocl.ocl._network import Network
+from rtocl.ocl._predictor import Predictor
+
+_ANCHOR_STEP = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A request in one scenario, on the point itself or `clipped` to the organs' baseline."""
+
+    applied: Applied
+    scenario: Scenario
+    clipped: bool
+    model: Ensemble
+
+    @property
+    def curved(self) -> bool:
+        return any(member.link != "identity" for member in self.model.members)
+
+    @property
+    def averages_curves(self) -> bool:
+        """Whether the limit is on a mean of probabilities that are not linear in their scores."""
+        return self.curved and len(self.model.members) > 1 and self.applied.request.alpha is None
+
+    def region(self, space: Space, point: Floats, *, valued: bool) -> Region:
+        """A polyhedron around a point in which the limit goes on holding or, if `valued`, the outcome gets no worse."""
+        request, frozen = self.applied.request, space.raised(point) & self.clipped
+        at = np.where(frozen, space.baseline, point)
+        members, sign = self.model.members, request.sign
+        readers = [space.reader(request.model, [column.input for column in member.columns]) for member in members]
+        pieces = [member.form.piece(reader @ at) for member, reader in zip(members, readers, strict=True)]
+        slopes = [
+            piece.weights @ member.selector @ reader
+            for member, piece, reader in zip(members, pieces, readers, strict=True)
+        ]
+        offsets = np.array([piece.bias @ member.selector for member, piece in zip(members, pieces, strict=True)])
+        scores = np.array(slopes) @ at + offsets
+        allowed = scores if valued else _allowed_scores(self.applied, members, scores)
+        region = space.everywhere()
+        for piece, reader, slope, room in zip(pieces, readers, slopes, sign * (allowed - offsets), strict=True):
+            if not np.isnan(room):
+                region &= Region(
+                    np.vstack([piece.rows @ reader, sign * slope]), np.r_[piece.limits, np.clip(room, -1e3, 1e3)]
+                )
+        if not self.clipped:
+            return region
+        # A raised feature counts as its baseline. That stays true while no feature crosses its baseline.
+        used = space.organs & np.any(region.rows != 0, axis=0)
+        sides = np.diag(np.where(frozen, -1.0, 1.0))[used]
+        moved = Region(region.rows * ~frozen, region.limits - region.rows @ (at * frozen))
+        return moved & Region(sides, sides @ space.baseline)
+
+
+def _allowed_scores(applied: Applied, members: Sequence[Predictor], scores: Floats) -> Floats:
+    """How far each member's score may go. NaN for a member that is allowed to break the limit."""
+    request = applied.request
+    if (bound := request.bound) is None:
+        return scores
+    own = np.array([member.score_for(bound) for member in members])
+    if len(members) == 1:
+        return own
+    if request.alpha is not None:
+        return np.where(request.sign * scores <= request.sign * own, own, np.nan)
+    # The room under a mean goes in equal parts to the members whose scores can move.
+    moves = request.sign * np.array([isinstance(member.form, Network) for member in members])
+
+    def excess(step: float) -> float:
+        outcomes = [member.outcome(score) for member, score in zip(members, scores + step * moves, strict=True)]
+        return request.sign * (float(np.mean(outcomes)) - bound)
+
+    return scores + moves * (brentq(excess, 0, 5) if excess(0) < 0 < excess(5) else 0)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the requests say of a point.
+
+    Attributes:
+        values: Each request's probability at the point.
+        excess: By how much each is on the wrong side of its limit, guards included; 0 for a term.
+        trusted: Whether the point is in every trust region.
+        cost: What the terms add to the objective.
+    """
+
+    values: tuple[float, ...]
+    excess: tuple[float, ...]
+    trusted: bool
+    cost: float
+
+    @property
+    def met(self) -> bool:
+        return self.trusted and max(self.excess) <= 0
+
+
+class Conditions:
+    """The conditions met with so far.
+
+    Attributes:
+        anchors: The points at which the master knows curved outcomes exactly.
+        fence: The sides of the trust regions.
+        refused: For each request, the organ features whose rise its model offered to reward.
+    """
+
+    def __init__(self, space: Space, applied: Sequence[Applied]) -> None:
+        self.space, self.applied = space, applied
+        self.known: list[Condition] = []
+        self.fence, self.anchors = space.everywhere(), [space.baseline]
+        self.refused: dict[Applied, list[Feature]] = {}
+        self.trust = [Trust(space, each) for each in applied if each.request.trust_region]
+        for each in applied:
+            self._add(each, each.worst_scenario(space.inputs(each.model, space.baseline)), clipped=False)
+
+    def _add(self, applied: Applied, scenario: Scenario, *, clipped: bool) -> bool:
+        if any((c.applied, c.scenario, c.clipped) == (applied, scenario, clipped) for c in self.known):
+            return False
+        self.known.append(Condition(applied, scenario, clipped, applied.pruned(scenario)))
+        return True
+
+    def _cases(self, applied: Applied, point: Floats) -> Iterator[tuple[bool, Scenario, float]]:
+        """At the point, and clipped if that differs: the worst scenario and its value."""
+        plain, clipped = (self.space.inputs(applied.model, each) for each in (point, self.space.clipped(point)))
+        for is_clipped, inputs in enumerate([plain] if plain == clipped else [plain, clipped]):
+            scenario = applied.worst_scenario(inputs)
+            yield bool(is_clipped), scenario, applied.value(inputs, scenario)
+
+    def judge(self, point: Floats) -> Verdict:
+        values, excess, cost = [], [], 0.0
+        for each in self.applied:
+            request, cases = each.request, [value for _, _, value in self._cases(each, point)]
+            worst = max(request.sign * value for value in cases)
+            values.append(cases[0])
+            excess.append(0.0 if request.bound is None else worst - request.sign * request.bound)
+            cost += abs(request.weight) * worst if isinstance(request, RiskTerm) else 0
+        return Verdict(tuple(values), tuple(excess), not any(len(t.sides(point).limits) for t in self.trust), cost)
+
+    def learn(self, point: Floats, valued: Sequence[Applied] = ()) -> bool:
+        """Add the conditions that a point breaks, or that worsen a term or a `valued` request. True if any is new."""
+        new = False
+        for each in self.applied:
+            sign, bound = each.request.sign, each.request.bound
+            inputs = self.space.inputs(each.model, point)
+            assumed = max(
+                sign * each.value(inputs, c.scenario) for c in self.known if c.applied is each and not c.clipped
+            )
+            for clipped, scenario, value in self._cases(each, point):
+                if sign * value > (assumed + 1e-6 if bound is None or each in valued else max(sign * bound, assumed)):
+                    new |= self._add(each, scenario, clipped=clipped)
+                    if clipped:
+                        self._note_offers(each, point, scenario)
+        if self._needs_anchor(point, valued):
+            self.anchors, new = [*self.anchors, point], True
+        for trust in self.trust:
+            if len((sides := trust.sides(point)).limits):
+                self.fence, new = self.fence & sides, True
+        return new
+
+    def _needs_anchor(self, point: Floats, valued: Sequence[Applied]) -> bool:
+        distance = np.abs((np.array(self.anchors) - point) / self.space.units).max(axis=1).min()
+        for condition in self.known:
+            applied, request = condition.applied, condition.applied.request
+            if request.bound is None or applied in valued:
+                if condition.curved and distance > _ANCHOR_STEP:
+                    return True
+            elif condition.averages_curves and distance > 0:
+                inputs = self.space.inputs(applied.model, self.space.clipped(point) if condition.clipped else point)
+                if request.sign * applied.value(inputs, condition.scenario) > request.sign * request.bound:
+                    return True
+        return False
+
+    def _note_offers(self, applied: Applied, point: Floats, scenario: Scenario) -> None:
+        space, sign = self.space, applied.request.sign
+        at = space.clipped(point)
+        plain = sign * applied.value(space.inputs(applied.model, at), scenario)
+        raised = np.flatnonzero(space.raised(point)).tolist()
+        alone = [np.where(np.arange(len(point)) == j, point, at) for j in raised]
+        helps = [
+            j
+            for j, p in zip(raised, alone, strict=True)
+            if sign * applied.value(space.inputs(applied.model, p), scenario) < plain
+        ]
+        known = self.refused.setdefault(applied, [])
+        known += [space.features[j] for j in helps or raised if space.features[j] not in known]
+
+    def region(self, point: Floats, valued: Sequence[Applied] = ()) -> Region:
+        region = self.fence
+        for condition in self.known:
+            region &= condition.region(self.space, point, valued=condition.applied in valued)
+        return self.space.tidy(region)

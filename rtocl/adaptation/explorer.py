@@ -1,0 +1,89 @@
+"""Solving the plan in regions of feature space, and remembering what that shows about all others.
+
+Let V(p) be the least objective of a plan whose features are p. A solve's multipliers give a plane under V: a cut.
+Cuts and plans do not depend on any model, so a sweep keeps them from point to point.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtocl._arrays import Floats
+from rtocl.adaptation.space import Region, Space
+from rtocl.planning.feature_limit import limit_on
+from rtocl.planning.problem import Solution
+
+# The edge of what is reachable is known to about this many steps.
+_EDGE = 5e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A plan that meets the hard goals, and its point."""
+
+    solution: Solution
+    point: Floats
+
+
+class Explorer:
+    """What is known of V. A cut says `V(p) >= row @ p - limit`.
+
+    Attributes:
+        cuts: Those through the plans found. With dose-volume goals or features they hold only locally.
+        proofs: Those that hold for certain.
+        reach: Where plans may exist, by the searches that gave up.
+        tight: Whether every cut is, within the solver's tolerance, also a proof.
+    """
+
+    def __init__(self, space: Space, baseline: Floats, solver: str) -> None:
+        self.space, self._problem = space, space.case.problem(solver)
+        self.cuts = self.proofs = self.reach = space.everywhere()
+        self.found: list[Found] = []
+        self.tight = True
+        self._record(space.everywhere(), self._problem.solve(start=baseline))
+
+    def explore(self, region: Region, cutoff: float = np.inf) -> tuple[Solution, Floats]:
+        """Solve from the plan that is nearest to the region. The solution need not be in it."""
+        space, case = self.space, self.space.case
+        wishes = [
+            limit_on(space.describe(row, limit), space.factors(row), limit, case.matrix, case.evaluator)
+            for row, limit in zip(region.rows, region.limits.tolist(), strict=True)
+        ]
+        start = min(self.found, key=lambda found: _distance(region, found), default=None)
+        solution = self._problem.solve(wishes, start.solution if start else None, cutoff)
+        return solution, self._record(region, solution)
+
+    def _record(self, region: Region, solution: Solution) -> Floats:
+        point, forces = self.space.measure(solution.dose), solution.forces
+        if not solution.conflict:
+            self.found.append(Found(solution, point))
+        for bound, proven in solution.proofs:
+            self.proofs &= _plane(-proven @ region.rows, -bound - float(proven @ region.limits))
+        row, limit = -forces @ region.rows, -float(forces @ np.maximum(region.limits, region.rows @ point))
+        self.cuts &= _plane(row, limit - solution.objective)
+        if not (solution.granted or solution.cut_off) and forces.any():
+            self.reach &= _plane(row / forces.sum(), limit / forces.sum() - _EDGE)
+        self.tight &= bool(solution.objective - solution.proofs[-1][0] <= 3e-4 * solution.objective)
+        self.tight &= bool(np.array_equal(solution.proofs[-1][1], forces) and (solution.granted or solution.cut_off))
+        return point
+
+    def floor(self, region: Region, *, proven: bool) -> float:
+        """The least objective that the cuts, or the proofs, allow in a region."""
+        from scipy.optimize import linprog
+
+        cuts, inside = (self.proofs, region) if proven else (self.cuts, region & self.reach)
+        rows = np.block(
+            [[cuts.rows, -np.ones((len(cuts.limits), 1))], [inside.rows, np.zeros((len(inside.limits), 1))]]
+        )
+        bounds = [*zip(self.space.lower, self.space.upper, strict=True), (0, None)]
+        result = linprog(np.eye(rows.shape[1])[-1], rows, np.r_[cuts.limits, inside.limits], bounds=bounds)
+        return float(result.fun) if result.status == 0 else np.inf if result.status == 2 else 0.0
+
+
+def _plane(row: Floats, limit: float) -> Region:
+    return Region(row[None], np.array([limit]))
+
+
+def _distance(region: Region, found: Found) -> float:
+    """How far outside the region a plan is, or how far inside: pressed harder than it need be."""
+    return abs(float(np.max(region.rows @ found.point - region.limits, initial=-1e9)))

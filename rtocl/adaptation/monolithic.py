@@ -1,0 +1,53 @@
+"""The whole problem as one mixed-integer model, as the study wrote it: every beamlet beside every binary."""
+
+import cvxpy as cp
+import numpy as np
+
+from rtocl import _progress
+from rtocl._arrays import Floats
+from rtocl.adaptation.conditions import Conditions
+from rtocl.adaptation.master import embed_conditions
+from rtocl.errors import InfeasibleError, InputError
+from rtocl.ocl._solving import solve
+from rtocl.planning.problem import rows_of
+from rtocl.planning.reference import objective_of
+
+_MAX_ROUNDS = 40
+_GAP = 1e-5
+
+
+def solve_whole(conditions: Conditions, solver: str) -> tuple[Floats | None, float]:
+    """The weights, or None if none were found; and a lower bound, infinite if there are provably none.
+
+    Maximum doses, dose-volume goals and guards enter as a solution breaks them, as they do in the decomposition.
+    """
+    space = conditions.space
+    if solver not in ("gurobi", "scip"):
+        raise InputError(f"The single model needs --solver gurobi or scip, not {solver}.")
+    if other := [feature for feature in space.features if feature.metric.kind != "Dmean"]:
+        raise InputError(f"The single model takes mean doses only, not {other[0]}. Use --method decomposition.")
+    matrix, evaluator, problem = space.case.matrix, space.case.evaluator, space.case.problem("native")
+    x, point = cp.Variable(matrix.beamlets, nonneg=True), cp.Variable(len(space.features))
+    means = np.array([matrix.row(evaluator.sampler(feature.structure).mean_weights) for feature in space.features])
+    objective, goals, bound = objective_of(problem.core, x, by_gram=True), problem.goal_limits(), -np.inf
+    for number in range(1, _MAX_ROUNDS + 1):
+        _progress.report(f"Optimising (round {number})")
+        learned, rows = embed_conditions(conditions, point), rows_of(goals, matrix.beamlets, [np.inf] * len(goals))
+        constraints = [point == means @ x, *learned.model, *learned.limits]
+        constraints += [rows.matrix.astype(float) @ x <= rows.limits] if len(rows.limits) else []
+        whole = cp.Problem(cp.Minimize(objective + learned.cost), constraints)
+        # Solvers take the gap of an objective without its large constant, so it has to be that much smaller.
+        try:
+            value = solve(whole, solver, gap=_GAP / max(problem.core.objective.constant, 1))
+        except cp.SolverError as error:
+            raise InfeasibleError(f"The search gave up: {solver} failed. Try --method decomposition.") from error
+        if all(goal.exact or not len(goal.multipliers) for goal in goals):
+            bound = value - _GAP * abs(value) if np.isfinite(value) else np.inf
+        if x.value is None:
+            break
+        weights = np.maximum(x.value, 0)
+        dose = matrix.dose(weights)
+        if not any([*(goal.revise(dose) for goal in goals), conditions.learn(space.measure(dose))]):
+            met = all(goal.met(dose) for goal in goals) and conditions.judge(space.measure(dose)).met
+            return weights if met else None, bound
+    return None, bound

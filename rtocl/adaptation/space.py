@@ -1,0 +1,113 @@
+"""The few dose features that the models see, and polyhedra of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtocl._arrays import Bools, Floats
+from rtocl.dose.metrics import Feature
+from rtocl.patient.grid import Image
+from rtocl.patient.names import is_target
+from rtocl.planning.plan import Case
+from rtocl.risk.model import RiskModel
+
+# No plan worth having gives a feature more than this many times the prescription, or its own baseline.
+_REACH = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The points with `rows @ point <= limits`."""
+
+    rows: Floats
+    limits: Floats
+
+    def __and__(self, other: "Region") -> "Region":
+        return Region(np.vstack([self.rows, other.rows]), np.r_[self.limits, other.limits])
+
+    def __getitem__(self, kept: Bools) -> "Region":
+        return Region(self.rows[kept], self.limits[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A point is a value of each feature, in its metric's unit.
+
+    Attributes:
+        baseline: The point of the plan before any adaptation.
+        units: What counts as one step of each feature: a Gy, or a percent of the volume.
+    """
+
+    case: Case
+    features: tuple[Feature, ...]
+    baseline: Floats
+    lower: Floats
+    upper: Floats
+    units: Floats
+
+    @classmethod
+    def of(cls, case: Case, models: Sequence[RiskModel], baseline: Image) -> "Space":
+        features = tuple(dict.fromkeys(each.feature for model in models for each in model.dose.values()))
+        rows = []
+        for feature in features:
+            value, volume = (
+                case.evaluator.measure(feature, baseline),
+                case.patient.structure(feature.structure).volume_cc,
+            )
+            highest = {"Gy": _REACH * max(case.protocol.prescription_gy, value), "%": 100.0, "cc": volume}[
+                feature.metric.unit
+            ]
+            goals = [goal for goal in case.protocol.goals if goal.feature == feature]
+            lower = max([value * (feature.metric.kind == "Volume"), *(goal.limit for goal in goals if not goal.upper)])
+            upper = min([highest, *(goal.limit for goal in goals if goal.upper)])
+            rows.append((value, lower, upper, volume / 100 if feature.metric.unit == "cc" else 1.0))
+        return cls(case, features, *np.array(rows).T)
+
+    @property
+    def organs(self) -> Bools:
+        return np.array([not is_target(feature.structure) for feature in self.features])
+
+    def measure(self, dose: Image) -> Floats:
+        return np.array([self.case.evaluator.measure(feature, dose) for feature in self.features])
+
+    def raised(self, point: Floats) -> Bools:
+        """Which features are an organ's, and above the baseline."""
+        return self.organs & (point > self.baseline)
+
+    def clipped(self, point: Floats) -> Floats:
+        """The point without any rise in an organ's dose."""
+        return np.where(self.raised(point), self.baseline, point)
+
+    def reader(self, model: RiskModel, names: Sequence[str]) -> Floats:
+        """The matrix that turns a point into these inputs of a model."""
+        unit = np.eye(len(self.features))
+        rows = [model.dose[name].scale * unit[self.features.index(model.dose[name].feature)] for name in names]
+        return np.reshape(rows, (len(names), len(self.features)))
+
+    def inputs(self, model: RiskModel, point: Floats) -> dict[str, float]:
+        return dict(zip(model.dose, (self.reader(model, list(model.dose)) @ point).tolist(), strict=True))
+
+    def everywhere(self) -> Region:
+        return Region(np.zeros((0, len(self.features))), np.zeros(0))
+
+    def tidy(self, region: Region) -> Region:
+        """The same region with rows scaled to one step, and without those that the bounds or a twin make needless."""
+        size = np.abs(region.rows * self.units).max(axis=1, initial=0)
+        highest = np.maximum(region.rows * self.lower, region.rows * self.upper).sum(axis=1)
+        kept = (size > 0) & (highest > region.limits)
+        rows, limits = region.rows[kept] / size[kept, None], region.limits[kept] / size[kept]
+        order = np.argsort(limits)
+        first = order[np.unique(rows[order].round(9) + 0.0, axis=0, return_index=True)[1]]
+        return Region(rows[first[::-1]], limits[first[::-1]])
+
+    def factors(self, row: Floats) -> dict[Feature, float]:
+        return {feature: factor for feature, factor in zip(self.features, row.tolist(), strict=True) if factor}
+
+    def describe(self, row: Floats, limit: float) -> str:
+        factors = self.factors(row / (size := np.abs(row).max()))
+        sign = 1 if row.max() > 0 else -1
+        terms = [f"{'' if sign * f == 1 else f'{sign * f:.3g} '}{feature}" for feature, f in factors.items()]
+        units = {feature.metric.unit for feature in factors}
+        unit = f" {units.pop()}" if len(units) == 1 else ""
+        return f"{' + '.join(terms).replace('+ -', '- ')} {'<=' if sign > 0 else '>='} {sign * limit / size:.2f}{unit}"

@@ -1,0 +1,136 @@
+"""The commands that adapt plans."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import rtocl
+from rtocl.cli.options import Context, Facts, Force, Out, read_facts
+from rtocl.cli.results import show_plan, show_sweep
+from rtocl.cli.terminal import say, working
+from rtocl.errors import InputError
+
+PlanFolder = Annotated[Path, Argument(metavar="PLAN", help="A folder that plan or adapt wrote.")]
+Alpha = Annotated[
+    float | None, Option(metavar="SHARE", help="The share of an ensemble or forest that may break a limit.")
+]
+Trust = Annotated[bool, Option("--trust-region", help="Stay within the training data of the models that hold it.")]
+
+
+def adapt(
+    plan: PlanFolder,
+    out: Out,
+    model: Annotated[list[str] | None, Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")] = None,
+    max_risk: Annotated[
+        list[float] | None, Option(metavar="P", help="Its limit, from 0 to 1; one for each --model.")
+    ] = None,
+    benefit: Annotated[list[str] | None, Option(metavar="FILE", help="A model of a good outcome.")] = None,
+    min_benefit: Annotated[list[float] | None, Option(metavar="P", help="Its least probability.")] = None,
+    term: Annotated[list[str] | None, Option(metavar="NAME|FILE", help="A model to add to the objective.")] = None,
+    weight: Annotated[list[float] | None, Option(metavar="W", help="Its weight; negative for a benefit.")] = None,
+    set_: Facts = None,
+    context: Context = None,
+    alpha: Alpha = None,
+    trust_region: Trust = False,
+    method: Annotated[
+        str, Option(metavar="NAME", help="decomposition, or mip for one mixed-integer model.")
+    ] = "decomposition",
+    solver: Annotated[
+        str | None, Option(metavar="NAME", help="By default the plan's own; for mip, gurobi or scip.")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Adapt a plan so that a model's predicted risk stays within a limit.
+
+    Example: rtocl adapt plans/lung --model rp2-maragno-2024 --max-risk 0.5 --set fev1=2.1 --out plans/lung-adapted
+    """
+    with working():
+        from rtocl._api.plans import check_plan_target
+
+        check_plan_target(out, force=force)
+        limits = [(rtocl.RiskLimit, *pair) for pair in _paired(model, max_risk, "--model", "--max-risk")]
+        benefits = [(rtocl.BenefitLimit, *pair) for pair in _paired(benefit, min_benefit, "--benefit", "--min-benefit")]
+        models = [each for _, each, _ in (*limits, *benefits)]
+        # An option goes to the models that can take it. If none can, it goes to all, which then say why not.
+        voting = [each for each in models if len(each.voters) > 1] or models
+        trusting = [each for each in models if each.trust_points] or models
+        requests: list[Any] = [
+            kind(each, bound, alpha=alpha if each in voting else None, trust_region=trust_region and each in trusting)
+            for kind, each, bound in (*limits, *benefits)
+        ]
+        requests += [rtocl.RiskTerm(*pair) for pair in _paired(term, weight, "--term", "--weight")]
+        facts = read_facts(context, set_)
+        result = rtocl.adapt(rtocl.load_plan(plan), requests, context=facts, solver=solver, method=method)
+        result.save(out, force=force)
+    show_plan(result)
+    say(f"\nWrote {out}.")
+
+
+def _paired(names: list[str] | None, numbers: list[float] | None, first: str, second: str) -> list[tuple[Any, float]]:
+    names, numbers = names or [], numbers or []
+    if len(names) != len(numbers):
+        raise InputError(f"There are {len(names)} {first} and {len(numbers)} {second}. Give them in pairs.")
+    return list(zip(map(rtocl.load_model, names), numbers, strict=True))
+
+
+def sweep(
+    plan: PlanFolder,
+    model: Annotated[list[str], Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")],
+    max_risk: Annotated[list[str], Option(metavar="LO:HI:N|P", help="N limits; or one, to vary the context under.")],
+    out: Out,
+    vary: Annotated[
+        list[str] | None, Option(metavar="KEY[=LO:HI:N]", help="A fact to vary; by default the three that matter most.")
+    ] = None,
+    set_: Facts = None,
+    context: Context = None,
+    alpha: Alpha = None,
+    trust_region: Trust = False,
+    force: Force = False,
+) -> None:
+    """Show how the adapted plan follows the risk limit, or a fact about the patient.
+
+    Example: rtocl sweep plans/lung --model rp-quantec-2010 --max-risk 0.05:0.06:11 --out plans/lung-sweep
+    """
+    with working():
+        from rtocl._api.sweeps import check_sweep_target
+
+        if len(model) > 1 or len(max_risk) > 1:
+            raise InputError("A sweep takes one --model and --max-risk. Adapt the plan to the other limits first.")
+        check_sweep_target(out, force=force)
+        limits = _steps(max_risk[0], "--max-risk")
+        varied = {
+            key.strip(): _steps(steps, "--vary") if steps else None
+            for key, _, steps in (v.partition("=") for v in vary or ())
+        }
+        result = rtocl.sweep(
+            rtocl.load_plan(plan),
+            rtocl.load_model(model[0]),
+            limits if ":" in max_risk[0] else limits[0],
+            vary=varied,
+            context=read_facts(context, set_),
+            alpha=alpha,
+            trust_region=trust_region,
+        )
+        result.save(out, force=force)
+    show_sweep(result)
+    say(f"\nWrote {out}.")
+
+
+def _steps(text: str, option: str) -> list[float]:
+    """N even steps from LO to HI, or one number."""
+    from rtocl.adaptation.sweep import MOST_POINTS
+
+    try:
+        if ":" not in text:
+            return [float(text)]
+        first, last, steps = text.split(":")
+        low, high, count = float(first), float(last), int(steps)
+        if math.isfinite(high - low) and low < high and 2 <= count <= MOST_POINTS:
+            return [round(low + (high - low) * i / (count - 1), 12) for i in range(count)]
+    except ValueError:
+        pass
+    raise InputError(
+        f"{option} {text} is not understood. Write LO:HI:N, with LO below HI and N from 2 to {MOST_POINTS}."
+    )

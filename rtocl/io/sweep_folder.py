@@ -1,0 +1,58 @@
+"""Sweep folders: sweep.csv and what it was made from."""
+
+import csv
+import json
+from pathlib import Path
+from typing import Any
+
+from rtocl._version import RESEARCH_NOTICE, __version__
+from rtocl.adaptation.sweep import Sweep
+from rtocl.io.summary import FORMAT, as_text
+
+CONTENTS = ("sweep.csv", "sweep.png", "sweep.json")
+
+
+def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
+    """One row a point. Where no plan exists, only the limit, the status and the lowest risk have a value."""
+    rows = []
+    for point in sweep.points:
+        plan = point.plan
+        row: dict[str, Any] = {"feature": point.feature, "value": point.value} if point.feature else {}
+        row |= {
+            "max_risk": point.max_risk,
+            "status": point.status,
+            "risk": point.risk if plan else None,
+            "objective": plan.objective if plan else None,
+            "gap": plan.gap if plan else None,
+            "baseline_risk": point.baseline_risk,
+            "lowest_risk": None if plan else point.risk,
+            "d98_lost_per_point": point.price,
+        }
+        metrics = plan.metrics if plan else {}
+        rows.append(
+            row
+            | {f"{name} {metric}": v for name in metrics for metric, v in metrics[name].items() if metric != "Volume"}
+        )
+    columns = dict.fromkeys(key for row in rows for key in row)
+    return [columns | row for row in rows]
+
+
+def write_sweep(sweep: Sweep, folder: Path) -> None:
+    rows = sweep_rows(sweep)
+    with (folder / "sweep.csv").open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(as_text, rows[0]))
+        writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
+    about = {
+        "format": FORMAT,
+        "rtocl": __version__,
+        "notice": RESEARCH_NOTICE,
+        "protocol": sweep.plan.case.protocol.name,
+        "model": sweep.applied.model.name,
+        "simulated": sweep.applied.model.simulated,
+        "alpha": sweep.applied.request.alpha,
+        "trust_region": sweep.applied.request.trust_region,
+        "context": dict(sweep.applied.context),
+        "warnings": sweep.warnings,
+    }
+    (folder / "sweep.json").write_text(json.dumps(about, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")

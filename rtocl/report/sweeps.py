@@ -1,0 +1,73 @@
+"""A sweep: coverage and the model's dose features, against the limit or against each fact."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from rtocl.adaptation.sweep import Point, Sweep
+from rtocl.dose.metrics import Feature, Metric
+from rtocl.report.canvas import canvas
+from rtocl.report.figures import provenance
+
+
+def draw_sweep(sweep: Sweep, path: Path) -> None:
+    model, plan = sweep.applied.model, sweep.plan
+    features = list(dict.fromkeys([Feature("PTV", Metric("D", 98)), *(each.feature for each in model.dose.values())]))
+    names = list(dict.fromkeys(point.feature for point in sweep.points))
+    title = f"{model.name}: the adapted plan by " + (
+        f"context, at a limit of {sweep.points[0].max_risk:g}" if names[0] else "risk limit"
+    )
+    size = (max(9, 4.5 * len(names)), 2.1 * (len(features) + 1) + 1.2)
+    with canvas(path, title, size, provenance(plan, [model])) as figure:
+        panels = figure.subplots(len(features) + 1, len(names), sharex="col", sharey="row", squeeze=False)
+        for name, column in zip(names, panels.T, strict=True):
+            points = [point for point in sweep.points if point.feature == name]
+            xs = _positions(sweep, name, points, column)
+            for feature, axes in zip(features, column, strict=False):
+                values = [
+                    point.plan.metrics[feature.structure][str(feature.metric)] if point.plan else np.nan
+                    for point in points
+                ]
+                before = plan.case.evaluator.measure(feature, plan.baseline_dose or plan.dose)
+                _curves(axes, xs, values, [before] * len(xs), f"{feature} ({feature.metric.unit})")
+            risks = [point.risk if point.plan else np.nan for point in points]
+            _curves(column[-1], xs, risks, [point.baseline_risk for point in points], "Risk")
+            if out := [(x, point.risk) for x, point in zip(xs, points, strict=True) if not point.plan]:
+                column[-1].plot(
+                    *zip(*out, strict=True), "x", color="#d62728", label="infeasible: the lowest risk found"
+                )
+                half = np.diff(np.sort(xs)).min() / 2 if len(xs) > 1 else 0.01
+                for axes in column:
+                    for x, _ in out:
+                        axes.axvspan(x - half, x + half, color="#d62728", alpha=0.1, linewidth=0)
+        handles = {label: h for axes in panels[-1] for h, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+        panels[0, -1].legend(handles.values(), handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+
+
+def _positions(sweep: Sweep, name: str, points: list[Point], column: np.ndarray) -> list[float]:
+    """Where the points go along the axis, which this labels, with a mark at the patient's own value."""
+    if not name:
+        column[-1].set_xlabel("Risk limit")
+        return [point.max_risk for point in points]
+    kind, own = next(each for each in sweep.applied.model.context if each.name == name), sweep.applied.context[name]
+    column[-1].set_xlabel(name + f" ({kind.unit})" * bool(kind.unit))
+    values = [point.value for point in points]
+    if kind.categories or kind.yes_no:
+        xs, marks = np.arange(len(points), dtype=float), [i for i, value in enumerate(values) if value == own]
+        column[-1].set_xticks(xs, map(kind.show, values))
+    else:
+        xs, marks = np.array(values, dtype=float), [] if own is None else np.atleast_1d(own).tolist()
+    for axes in column:
+        for mark in marks:
+            axes.axvline(mark, color="black", linestyle="-.", linewidth=0.9, label="this patient")
+    return list(xs.tolist())
+
+
+def _curves(axes: Axes, xs: list[float], adapted: list[float], baseline: list[float], label: str) -> None:
+    axes.plot(xs, adapted, "o-", color="#1f77b4", markersize=4, label="adapted")
+    axes.plot(xs, baseline, "--", color="0.4", label="baseline")
+    axes.set_ylabel(label)
+    axes.label_outer()
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.grid(alpha=0.3)
