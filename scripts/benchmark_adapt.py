@@ -2,9 +2,9 @@
 
 Usage: python scripts/benchmark_adapt.py DICOM
 
-The models are fitted to the simulated cohort, on the mean lung and heart doses. Each limit is the model's risk at 8%
-less of both than the baseline gives, or at the first lower step that binds. Every adaptation starts from the saved
-plan, so it pays for its own Gram matrix, as the baseline does.
+The models are fitted to the simulated cohort, on the mean lung and heart doses. These are scaled to centre on the
+patient's, so that the models bend where the plan is. Each limit is the model's risk at 8% less of both, or at the first
+lower step that binds. Every adaptation starts from the saved plan, so it pays for its own Gram matrix.
 """
 
 import argparse
@@ -55,6 +55,7 @@ def main() -> None:
     solve, baseline = statistics.median(plan.seconds["optimise"] for plan in plans), plans[0]
     doses = {name: baseline.metric(*feature.split(":")) for name, feature in DOSE.items()}
     cohort = rtocl.simulate_cohort(2000)
+    cohort = cohort.assign(**{name: cohort[name] * dose / cohort[name].median() for name, dose in doses.items()})
     print(f"The baseline's solve: {solve:.1f} s\n\n| Work | Risk | Status | Seconds | Over the baseline's solve |")
     print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():

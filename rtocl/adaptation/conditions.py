@@ -129,6 +129,11 @@ class Conditions:
         for each in applied:
             self._add(each, each.worst_scenario(space.inputs(each.model, space.baseline)), clipped=False)
 
+    @property
+    def terms(self) -> dict[Applied, float]:
+        """The terms of the objective, with the size of their weights."""
+        return {each: abs(each.request.weight) for each in self.applied if isinstance(each.request, RiskTerm)}
+
     def _add(self, applied: Applied, scenario: Scenario, *, clipped: bool) -> bool:
         if any((c.applied, c.scenario, c.clipped) == (applied, scenario, clipped) for c in self.known):
             return False
@@ -149,7 +154,7 @@ class Conditions:
             worst = max(request.sign * value for value in cases)
             values.append(cases[0])
             excess.append(0.0 if request.bound is None else worst - request.sign * request.bound)
-            cost += abs(request.weight) * worst if isinstance(request, RiskTerm) else 0
+            cost += self.terms.get(each, 0) * worst
         return Verdict(tuple(values), tuple(excess), not any(len(t.sides(point).limits) for t in self.trust), cost)
 
     def learn(self, point: Floats, valued: Sequence[Applied] = ()) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from rtocl import _progress
 from rtocl._arrays import Floats
 from rtocl.adaptation.conditions import Conditions
-from rtocl.adaptation.master import embed_conditions
+from rtocl.adaptation.master_mip import embed_conditions
 from rtocl.errors import InfeasibleError, InputError
 from rtocl.ocl._solving import solve
 from rtocl.planning.problem import rows_of
@@ -28,11 +28,14 @@ def solve_whole(conditions: Conditions, solver: str) -> tuple[Floats | None, flo
         raise InputError(f"The single model takes mean doses only, not {other[0]}. Use --method decomposition.")
     matrix, evaluator, problem = space.case.matrix, space.case.evaluator, space.case.problem("native")
     x, point = cp.Variable(matrix.beamlets, nonneg=True), cp.Variable(len(space.features))
-    means = np.array([matrix.row(evaluator.sampler(feature.structure).mean_weights) for feature in space.features])
+    means = np.array([matrix.mean_row(evaluator.sampler(feature.structure)) for feature in space.features])
     objective, goals, bound = objective_of(problem.core, x, by_gram=True), problem.goal_limits(), -np.inf
     for number in range(1, _MAX_ROUNDS + 1):
         _progress.report(f"Optimising (round {number})")
-        learned, rows = embed_conditions(conditions, point), rows_of(goals, matrix.beamlets, [np.inf] * len(goals))
+        learned, rows = (
+            embed_conditions(conditions, point, conditions.terms),
+            rows_of(goals, matrix.beamlets, [np.inf] * len(goals)),
+        )
         constraints = [point == means @ x, *learned.model, *learned.limits]
         constraints += [rows.matrix.astype(float) @ x <= rows.limits] if len(rows.limits) else []
         whole = cp.Problem(cp.Minimize(objective + learned.cost), constraints)

@@ -8,6 +8,7 @@ import numpy as np
 from rtocl._arrays import Bools, Floats
 from rtocl.adaptation.conditions import Conditions, Verdict
 from rtocl.adaptation.explorer import Explorer, Found
+from rtocl.adaptation.master import cheapest, safest
 from rtocl.adaptation.simple import all_regions
 from rtocl.adaptation.space import Region
 
@@ -91,13 +92,11 @@ class Search:
         return min((max(bound, explorer.floor(region, proven=True)) for region, bound in bounds), default=np.inf)
 
     def _by_master(self) -> float:
-        from rtocl.adaptation.master import cheapest  # CVXPY takes a second to import
-
         explorer, conditions = self._explorer, self._conditions
         for _ in range(_MAX_PROPOSALS):
             if (proposal := cheapest(conditions, explorer.cuts, explorer.reach)) is None:
                 break
-            point, floor, cost = proposal
+            point, floor, cost = proposal.point, proposal.floor, proposal.cost
             if floor >= self._ceiling():
                 if explorer.tight:
                     return floor - 3e-4 * abs(floor - cost)
@@ -105,7 +104,7 @@ class Search:
             if not conditions.learn(point) and not self._visit(point, self._ceiling() - cost):
                 break
         proven = cheapest(conditions, explorer.proofs, self._space.everywhere())
-        return np.inf if proven is None else proven[1]
+        return np.inf if proven is None else proven.floor
 
     def _visit(self, point: Floats, cutoff: float) -> bool:
         """Plan in the region around a point. False if that taught nothing."""
@@ -132,15 +131,13 @@ class Search:
 
     def nearest(self, bound: float) -> Outcome:
         """Look for the plan that comes nearest to the limits that are not met."""
-        from rtocl.adaptation.master import safest
-
         conditions = self._conditions
         unmet = [
             each for each, excess in zip(conditions.applied, self.best().verdict.excess, strict=True) if excess > 0
         ]
         tries = 0
         while unmet and tries < _LOWEST_TRIES and (proposal := safest(conditions, unmet, self._explorer.reach)):
-            point, total = proposal
+            point, total = proposal.point, proposal.cost
             if conditions.learn(point, unmet):
                 continue
             values = dict(zip(conditions.applied, self.best().verdict.values, strict=True))

@@ -7,13 +7,13 @@ from rtocl.adaptation.conditions import Condition
 from rtocl.adaptation.simple import all_regions
 from rtocl.adaptation.space import Space
 
-_STEPS = 20_001
+_STEPS = 500
 
 
 def in_words(condition: Condition, space: Space, point: Floats) -> str:
     """The whole limit for a linear model or a tree. For others, how far each feature can move from a point."""
     request = condition.applied.request
-    if request.bound is None:
+    if (bound := request.bound) is None:
         return "a term of the objective"
     if (regions := all_regions(condition, space)) is not None:
         if not regions or any(not len(region.limits) for region in regions):
@@ -21,17 +21,23 @@ def in_words(condition: Condition, space: Space, point: Floats) -> str:
         return "; or ".join(" and ".join(map(space.describe, region.rows, region.limits)) for region in regions)
 
     reader, parts = space.reader(request.model, condition.model.inputs), []
+
+    def breaks(points: Floats) -> np.ndarray:
+        outcomes = condition.applied.combine(condition.model.predict_each(points @ reader.T))
+        return np.asarray(request.sign * outcomes > request.sign * bound)
+
     used = np.flatnonzero(reader.any(axis=0)).tolist()
     for j in used:
-        values = np.unique(np.r_[np.linspace(space.lower[j], space.upper[j], _STEPS), point[j]])
-        points = np.where(np.arange(len(point)) == j, values[:, None], point)
-        outcomes = condition.applied.combine(condition.model.predict_each(points @ reader.T))
-        broken = values[request.sign * outcomes > request.sign * request.bound]
-        if point[j] in broken:
-            return "the limit does not hold near this plan"
         unit = np.eye(len(point))[j]
-        parts += [space.describe(-unit, -values[values > edge][0]) for edge in broken[broken < point[j]][-1:]]
-        parts += [space.describe(unit, values[values < edge][-1]) for edge in broken[broken > point[j]][:1]]
+        for side, end in ((-1, space.lower[j]), (1, space.upper[j])):
+            # Outwards from the plan, in steps that grow from a millionth of the way.
+            steps = np.r_[0, np.geomspace(1e-6, 1, _STEPS)] * (end - point[j])
+            if (broken := breaks(point + steps[:, None] * unit))[0]:
+                return "the limit does not hold near this plan"
+            if broken.any():
+                steps = np.linspace(steps[broken.argmax() - 1], steps[broken.argmax()], _STEPS)
+                edge = point[j] + steps[breaks(point + steps[:, None] * unit).argmax() - 1]
+                parts.append(space.describe(side * unit, side * edge))
     if not parts:
         return "the limit holds at any allowed dose" if len(used) == 1 else "no single feature can break the limit"
     return " and ".join(parts) + ", each with the other features as planned" * (len(used) > 1)

@@ -26,6 +26,13 @@ class Sampler:
         points, volumes = volume_samples(structure)
         self.probe = Probe.at(grid, points)
         self.shares = volumes / volumes.sum()
+        self._last: DVH | None = None
+
+    def dvh(self, dose: Image) -> "DVH":
+        """The last one is kept, because one dose is often asked several questions in a row."""
+        if self._last is None or self._last.dose is not dose:
+            self._last = DVH(self, dose)
+        return self._last
 
     @cached_property
     def mean_weights(self) -> Floats:
@@ -138,7 +145,7 @@ class Evaluator:
     def dvh(self, name: str, dose: Image) -> DVH:
         if dose.grid != self.grid:
             raise ValueError("the dose is not on the evaluator's grid")
-        return DVH(self.sampler(name), dose)
+        return self.sampler(name).dvh(dose)
 
     def measure(self, feature: Feature, dose: Image) -> float:
         return self.dvh(feature.structure, dose).metric(feature.metric)

@@ -1,12 +1,13 @@
 """The deposition matrix, and the settings from which an engine builds it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
 from rtocl._arrays import Floats, Ints
 from rtocl._jit import kernel, parallel_kernel, prange
+from rtocl.dose.evaluator import Sampler
 from rtocl.dose.proton.spots import ProtonField
 from rtocl.errors import InputError
 from rtocl.patient.grid import Grid, Image
@@ -53,6 +54,7 @@ class DoseMatrix:
     unit: str
     engine: str
     caveats: tuple[str, ...] = ()
+    _mean_rows: dict[Sampler, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def beamlets(self) -> int:
@@ -67,6 +69,12 @@ class DoseMatrix:
         """The beamlet coefficients of a weighted sum of voxel doses."""
         matrix = self.values
         return _multiply_left(matrix.indptr, matrix.indices, matrix.data, voxel_weights, self.beamlets)
+
+    def mean_row(self, sampler: Sampler) -> Floats:
+        """The beamlet coefficients of a structure's mean dose."""
+        if sampler not in self._mean_rows:
+            self._mean_rows[sampler] = self.row(sampler.mean_weights)
+        return self._mean_rows[sampler]
 
     def rows(self, combinations: sparse.csr_array) -> Floats:
         """The same for many sparse sums, as a dense array."""

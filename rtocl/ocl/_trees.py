@@ -1,5 +1,6 @@
 """Sums of decision trees: a single tree, a forest, or boosting."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -32,6 +33,13 @@ class Tree:
     value: Floats
 
     def scores(self, x: Floats) -> Floats:
+        if len(x) == 1:  # a search asks for single rows all the time, where arrays cost far more than they save
+            leaf = 0
+            while (column := self.column[leaf]) >= 0:
+                value = x[0, column]
+                is_left = self.missing_left[leaf] if math.isnan(value) else value <= self.threshold[leaf]
+                leaf = self.left[leaf] if is_left else self.right[leaf]
+            return self.value[leaf][None]
         node = np.zeros(len(x), dtype=np.intp)
         while len(rows := np.flatnonzero(self.column[node] >= 0)):
             at = node[rows]

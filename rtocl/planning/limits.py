@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from rtocl._arrays import Floats, Ints
-from rtocl.dose.evaluator import DVH, Evaluator
+from rtocl.dose.evaluator import Evaluator
 from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.metrics import Metric
 from rtocl.dose.probe import Probe
 from rtocl.patient.grid import Image
 from rtocl.planning.protocol import Goal
@@ -64,12 +65,13 @@ class MeanLimit(Limit):
         self, label: str, factors: Mapping[str, float], bound: float, matrix: DoseMatrix, evaluator: Evaluator
     ) -> None:
         super().__init__(label, bound, matrix.beamlets)
-        self._weights = np.sum([f * evaluator.sampler(name).mean_weights for name, f in factors.items()], axis=0)
-        self.coefficients = matrix.row(self._weights)[None].astype(np.float32)
+        self._parts = [(factor, evaluator.sampler(name)) for name, factor in factors.items()]
+        rows = [factor * matrix.mean_row(sampler) for factor, sampler in self._parts]
+        self.coefficients = np.sum(rows, axis=0)[None].astype(np.float32)
         self.multipliers = np.zeros(1)
 
     def met(self, dose: Image) -> bool:
-        return bool(np.einsum("i,i", self._weights, dose.values.ravel()) <= self.bound)
+        return sum(factor * sampler.dvh(dose).metric(Metric("Dmean")) for factor, sampler in self._parts) <= self.bound
 
     def revise(self, dose: Image) -> bool:
         return False
@@ -86,7 +88,7 @@ class _PointLimit(Limit):
         self._points: Ints = np.zeros(0, dtype=int)
 
     def met(self, dose: Image) -> bool:
-        return self._goal.violation(DVH(self._sampler, dose).metric(self._goal.feature.metric)) <= 0
+        return self._goal.violation(self._sampler.dvh(dose).metric(self._goal.feature.metric)) <= 0
 
     def _choose(self, probe: Probe, points: Ints) -> None:
         """Keep rows for exactly these points, and the multipliers of those that had one."""
@@ -102,7 +104,7 @@ class ExtremeLimit(_PointLimit):
 
     def revise(self, dose: Image) -> bool:
         probe = self._sampler.extremes
-        excess = self._sign * probe.read(dose.values) - self.bound
+        excess = self._sign * self._sampler.dvh(dose).extremes_gy - self.bound
         excess[self._points] = -np.inf
         if excess.max() <= -self.margin / 2:
             return False
@@ -129,7 +131,7 @@ class VolumeLimit(_PointLimit):
         self._revisions = 0
 
     def revise(self, dose: Image) -> bool:
-        miss = self._sign * DVH(self._sampler, dose).dose_at(self._share) - self._wanted
+        miss = self._sign * self._sampler.dvh(dose).dose_at(self._share) - self._wanted
         met = miss <= 0 and self.met(dose)
         slack = _SLACK_GY * 1.3 ** max(self._revisions - 8, 0)
         if met and (miss > -slack or not self.multipliers.any()):

@@ -111,6 +111,7 @@ class RiskModel:
         dose: Mapping[str, str],
         name: str = "custom",
         inputs: Sequence[str] | None = None,
+        training: Any = None,
         simulated: bool = False,
     ) -> Self:
         """Bind a fitted classifier or pipeline, or a list of them, to plans. Its second class is the outcome.
@@ -119,11 +120,17 @@ class RiskModel:
             dose: For each column that a plan determines, its feature: "Lungs-GTV:Dmean", or with a unit other than
                 Gy and %, "Thyroid:Dmean:cGy". All other columns are context.
             inputs: The names of the columns, if the estimator was fitted on an array.
+            training: The table that it was fitted to. Only its ranges are kept, to warn of extrapolation.
             simulated: Marks the model, and all results of it, as made from simulated patients.
         """
         predictor = from_sklearn(estimator, inputs)
         categories = {column.input: column.known for column in predictor.columns if column.known}
+        numeric = [] if training is None else [name for name in predictor.used if name not in categories]
+        columns = by_input(training, predictor.inputs, numeric)[0] if numeric else {}
         return cls(
+            ranges={
+                n: (float(np.nanmin(v.astype(float))), float(np.nanmax(v.astype(float)))) for n, v in columns.items()
+            },
             name=name,
             predictor=predictor,
             simulated=simulated,

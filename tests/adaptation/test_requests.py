@@ -16,6 +16,8 @@ from rtocl import BenefitLimit, RiskLimit, RiskModel, RiskTerm, ocl
 from tests.adaptation.models import FAMILIES, MEANS, binding_limit, fitted, measure, simulate
 from tests.helpers import run, write_protocol
 
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
 AGE = {"age": 60}
 MLD = {"mld": "Lungs-GTV:Dmean"}
 
@@ -124,7 +126,10 @@ def test_no_family_gains_from_more_dose_to_an_organ(small_plan, family):
 
 @pytest.mark.parametrize("family", ["tree", "forest", "network"])
 def test_an_unreachable_limit_gives_a_lowest_risk_that_is_reachable(small_plan, family):
-    _, model, risk = fitted(small_plan, family, seed=3)
+    pipeline, _, risk = fitted(small_plan, family)
+    table, events = simulate(small_plan, MEANS, 0, rows=2000)
+    pipeline.fit(table, events | (np.arange(2000) % 3 == 0))  # so that no leaf is free of events
+    model = RiskModel.from_sklearn(pipeline, dose=MEANS)
     with pytest.raises(rtocl.InfeasibleError, match="lowest reachable risk") as caught:
         rtocl.adapt(small_plan, RiskLimit(model, 1e-9), context={"age": 78})
     assert caught.value.lowest_risk <= risk(0.88 * measure(small_plan, MEANS), 78)
@@ -196,3 +201,11 @@ def test_options_that_do_not_fit_are_refused(small_folder, tmp_path, options, me
     result = run("adapt", small_folder, *usual, *options.split(), "--out", tmp_path / "plan")
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+def test_a_plan_outside_the_training_range_is_warned_of(small_plan):
+    table, events = simulate(small_plan, MLD, 0)
+    table["mld"] += 5
+    model = RiskModel.from_sklearn(LogisticRegression().fit(table, events), dose=MLD, training=table)
+    doubts = [w for w in rtocl.adapt(small_plan, RiskLimit(model, 0.9), context=AGE).warnings if "training range" in w]
+    assert [doubt.split()[0] for doubt in doubts] == ["mld"]
