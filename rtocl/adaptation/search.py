@@ -53,10 +53,10 @@ class Search:
             if found not in self._verdicts:
                 self._verdicts[found] = self._conditions.judge(found.point)
 
-        def rank(outcome: Outcome) -> tuple[bool, float, float]:
+        def rank(outcome: Outcome) -> tuple[bool, bool, float, float]:
             verdict = outcome.verdict
             nearness = outcome.objective if verdict.met else -outcome.found.solution.objective
-            return not verdict.met, float(np.maximum(verdict.excess, 0).sum()), nearness
+            return not verdict.met, not verdict.trusted, float(np.maximum(verdict.excess, 0).sum()), nearness
 
         return min((Outcome(found, verdict, bound) for found, verdict in self._verdicts.items()), key=rank)
 

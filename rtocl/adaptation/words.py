@@ -33,7 +33,7 @@ def in_words(condition: Condition, space: Space, point: Floats) -> str:
             # Outwards from the plan, in steps that grow from a millionth of the way.
             steps = np.r_[0, np.geomspace(1e-6, 1, _STEPS)] * (end - point[j])
             if (broken := breaks(point + steps[:, None] * unit))[0]:
-                return "the limit does not hold near this plan"
+                return "the limit needs other doses than those of the plan that comes nearest"
             if broken.any():
                 steps = np.linspace(steps[broken.argmax() - 1], steps[broken.argmax()], _STEPS)
                 edge = point[j] + steps[breaks(point + steps[:, None] * unit).argmax() - 1]

@@ -1,12 +1,18 @@
 """The decomposition against one mixed-integer model, and each family against its own predictions."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
 
 import rtocl
-from rtocl import RiskLimit, ocl
+from rtocl import RiskLimit, RiskTerm, ocl
+from rtocl.adaptation import master_cells, master_mip
+from rtocl.adaptation.adapt import Adapter
+from rtocl.adaptation.question import Question
+from rtocl.adaptation.space import Region
 from rtocl.io.dicom.write import write_plan_dicom
 from tests.adaptation.models import FAMILIES, MEANS, binding_limit, fitted, measure
 from tests.helpers import write_protocol
@@ -102,3 +108,23 @@ def test_lung1_002_by_each_familys_own_predict_on_the_exported_dose(lung1_002_pl
     features = pd.DataFrame({name: [exported[f.split(":")[0]][f.split(":")[1]]] for name, f in dose.items()})
     assert risk(features) <= limit < risk(lung1_002_plan)
     assert all(goal.violation(exported[structure][metric]) <= 0 for goal, structure, metric in goals)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("family", ["forest", "boosting"])
+def test_branching_on_boxes_answers_as_the_mixed_integer_master_does(small_plan, family, seed):
+    dose = MEANS | {"v20": "Lungs-GTV:V20"}
+    _, model, risk = fitted(small_plan, family, dose, seed)
+    _, other, _ = fitted(small_plan, "tree", MEANS, seed)
+    requests = [
+        RiskLimit(
+            model, binding_limit(small_plan, dose, risk), alpha=0.25 if family == "forest" and seed % 2 else None
+        ),
+        RiskTerm(other, 3),
+    ]
+    conditions, _ = Adapter(small_plan, requests, "native").conditions(requests, AGE)
+    conditions.known += [replace(condition, clipped=True) for condition in conditions.known]
+    rows = np.random.default_rng(seed).normal(-1, 1, (6, 3))
+    cuts = Region(rows, rows @ conditions.space.baseline - 30)
+    question = Question(conditions, cuts, conditions.space.everywhere(), conditions.terms, 1e-3)
+    assert master_cells.answer(question).floor == pytest.approx(master_mip.answer(question).floor, abs=2e-3)
