@@ -131,8 +131,9 @@ def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] |
         context: Facts about the patient. For a table, they hold for every row, in place of a column.
     """
     if isinstance(subject, Plan):
-        earlier = [result.applied for result in subject.risks]
-        (*_, applied), doubts = apply(subject.case, earlier, [RiskLimit(model, 1)], context or {})
+        stored = {key: value for result in subject.risks for key, value in result.applied.context.items()}
+        known = {each.name: stored[each.name] for each in model.context if each.name in stored.keys() - {"gtv_cc"}}
+        (applied,), doubts = apply(subject.case, [], [RiskLimit(model, 1)], known | dict(context or {}))
         risks = np.array([applied.value(applied.inputs(subject.case, subject.dose))])
         doubts += applied.doubts(subject.case, subject.dose)
     else:

@@ -32,11 +32,16 @@ class Adapter:
         self.plan, self._solver = plan, solver
         self._earlier = [result.applied for result in plan.risks]
         self._baseline = plan.weights if plan.baseline_weights is None else plan.baseline_weights
+        self.baseline_warnings = plan.warnings if plan.baseline_weights is None else plan.baseline_warnings
         self._models = [*(each.model for each in self._earlier), *(request.model for request in requests)]
 
     @cached_property
     def space(self) -> Space:
         return Space.of(self.plan.case, self._models, self.plan.baseline_dose or self.plan.dose)
+
+    @cached_property
+    def _coverage(self) -> float:
+        return self.plan.case.evaluator.dvh("PTV", self.plan.baseline_dose or self.plan.dose).dose_at(0.95)
 
     @cached_property
     def explorer(self) -> Explorer:
@@ -65,7 +70,7 @@ class Adapter:
         """The plan with these weights, or without any the plan as it is, and what the models say of it."""
         case, space = self.plan.case, self.space
         dose = self.plan.dose if weights is None else case.matrix.dose(weights)
-        point, doubts = space.measure(dose), [*self.plan.warnings, *warnings]
+        point, doubts = space.measure(dose), [*self.baseline_warnings, *warnings]
         verdict = conditions.judge(point)
         risks = tuple(
             RiskResult(each, each.value(space.inputs(each.model, space.baseline)), value, self._words(each, point))
@@ -77,10 +82,10 @@ class Adapter:
             objective = case.problem("native").core.objective(dose.values) + verdict.cost
             gap = relative_gap(objective, lower_bound)
             plan = replace(plan, weights=weights, objective=objective, gap=gap, solver=self._solver)
-            coverage, least = plan.metric("PTV", "D95"), _COVERAGE * case.protocol.prescription_gy
-            if coverage < least and coverage < self.plan.metric("PTV", "D95") - 0.5:
-                doubts.append(f"PTV D95 falls to {coverage:.1f} Gy. A coverage goal in the protocol prevents that.")
-        return replace(plan, warnings=tuple(dict.fromkeys(doubts)))
+        coverage, before = case.evaluator.dvh("PTV", dose).dose_at(0.95), self._coverage
+        if coverage < min(_COVERAGE * case.protocol.prescription_gy, before - 0.5):
+            doubts.append(f"PTV D95 falls to {coverage:.1f} Gy. A coverage goal in the protocol prevents that.")
+        return replace(plan, baseline_warnings=self.baseline_warnings, warnings=tuple(dict.fromkeys(doubts)))
 
     def _words(self, applied: Applied, point: Floats) -> str:
         scenario = applied.worst_scenario(self.space.inputs(applied.model, point))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtocl._arrays import Floats
-from rtocl.adaptation.requests import Request, RiskTerm
+from rtocl.adaptation.requests import Request
 from rtocl.errors import InputError, did_you_mean
 from rtocl.ocl._ensemble import Ensemble, allowed_violations
 from rtocl.ocl._extremes import worst_point
@@ -118,11 +118,16 @@ def apply(
         if hint := did_you_mean(key, needed - set(given)):
             raise InputError(f"No model has an input '{key}'{hint}. The inputs are: {', '.join(sorted(needed))}.")
     warnings = [f"No model uses the context {', '.join(unused)}."] * bool(unused)
+    warnings += [
+        f"The plan's earlier {'term' if each.request.bound is None else 'limit'} on {each.model.name} is replaced."
+        for each in earlier
+        if role(each.request) in anew
+    ]
     if GTV_CC.name in needed and GTV_CC.name in given:
         warnings.append(f"gtv_cc is set by hand; the contours give {patient.structure('GTV').volume_cc:.1f} cc.")
     return applied, warnings
 
 
-def role(request: Request) -> tuple[str, bool]:
+def role(request: Request) -> tuple[str, type]:
     """A new request replaces an earlier one of the same role."""
-    return request.model.name, isinstance(request, RiskTerm)
+    return request.model.name, type(request)

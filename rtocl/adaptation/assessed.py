@@ -47,11 +47,13 @@ class AssessedPlan(Plan):
 
     Attributes:
         baseline_weights: Those of the plan before any adaptation; None for a baseline plan.
+        baseline_warnings: Those of its warnings that the baseline had. The others go when it is adapted again.
         unchanged: Whether the plan that was given already met the limits.
     """
 
     risks: tuple[RiskResult, ...] = ()
     baseline_weights: Floats | None = None
+    baseline_warnings: tuple[str, ...] = ()
     unchanged: bool = False
 
     def _features(self) -> list[Feature]:

@@ -14,7 +14,7 @@ from rtocl.adaptation.requests import RiskLimit
 from rtocl.adaptation.search import Search
 from rtocl.errors import InputError, did_you_mean
 from rtocl.ocl._types import Category
-from rtocl.risk.context import ContextInput
+from rtocl.risk.context import ContextInput, Interval
 
 MOST_POINTS = 1000
 _DEFAULT_FEATURES = 3
@@ -49,10 +49,15 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The points of a sweep, with the plan that was swept and the limit in the patient's own context."""
+    """The points of a sweep, and the plan that was swept.
+
+    Attributes:
+        context: What is known of the patient. A fact that was only varied is not in it.
+    """
 
     plan: AssessedPlan
-    applied: Applied
+    limit: RiskLimit
+    context: Mapping[str, Category | Interval]
     points: tuple[Point, ...]
     warnings: tuple[str, ...]
 
@@ -103,8 +108,9 @@ def sweep(
         risk, warnings = adapted.risks[-1].risk, [*warnings, *adapted.warnings]
         price = (coverage - adapted.metric("PTV", "D98")) / (100 * (before - risk)) if risk < before else None
         points.append(Point(name, value, request.max_risk, adapted, risk, before, price))
-    warnings = [*plan.warnings, *applied.doubts(plan.case, plan.dose), *warnings]
-    return Sweep(plan, applied, tuple(points[::-1] if max_risks else points), _distinct(warnings))
+    warnings = [*adapter.baseline_warnings, *applied.doubts(plan.case, plan.dose), *warnings]
+    given = {key: value for key, value in applied.context.items() if key in {*known, *context}}
+    return Sweep(plan, limit, given, tuple(points[::-1] if max_risks else points), _distinct(warnings))
 
 
 def _distinct(warnings: Sequence[str]) -> tuple[str, ...]:

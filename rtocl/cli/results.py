@@ -80,7 +80,7 @@ def _show_metrics(plan: "Plan") -> None:
 
 
 def show_sweep(sweep: "Sweep") -> None:
-    model = sweep.applied.model
+    model = sweep.limit.model
     kinds = {each.name: each for each in model.context}
     features = list(
         dict.fromkeys([("PTV", "D98"), *((d.feature.structure, str(d.feature.metric)) for d in model.dose.values())])

@@ -63,6 +63,7 @@ def write_plan(plan: AssessedPlan, folder: Path) -> None:
         **{key: getattr(plan, key) for key in _STORED_AS_IS},
         "seconds": dict(plan.seconds),
         "warnings": plan.warnings,
+        "baseline_warnings": plan.baseline_warnings,
         "protocol": ProtocolData.of(plan.case.protocol).model_dump(),
         "patient": {
             "grid": asdict(ct.grid),
@@ -112,6 +113,7 @@ def read_plan(folder: Path) -> AssessedPlan:
             baseline_weights=weights[1] if len(weights) > 1 else None,
             seconds=stored["seconds"],
             warnings=tuple(stored["warnings"]),
+            baseline_warnings=tuple(stored["baseline_warnings"]),
             risks=tuple(map(_risk, stored["risks"])),
             **{key: stored[key] for key in _STORED_AS_IS},
         )

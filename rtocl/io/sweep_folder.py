@@ -48,11 +48,11 @@ def write_sweep(sweep: Sweep, folder: Path) -> None:
         "rtocl": __version__,
         "notice": RESEARCH_NOTICE,
         "protocol": sweep.plan.case.protocol.name,
-        "model": sweep.applied.model.name,
-        "simulated": sweep.applied.model.simulated,
-        "alpha": sweep.applied.request.alpha,
-        "trust_region": sweep.applied.request.trust_region,
-        "context": dict(sweep.applied.context),
+        "model": sweep.limit.model.name,
+        "simulated": sweep.limit.model.simulated,
+        "alpha": sweep.limit.alpha,
+        "trust_region": sweep.limit.trust_region,
+        "context": dict(sweep.context),
         "warnings": sweep.warnings,
     }
     (folder / "sweep.json").write_text(json.dumps(about, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")

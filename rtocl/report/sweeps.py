@@ -12,7 +12,7 @@ from rtocl.report.figures import provenance
 
 
 def draw_sweep(sweep: Sweep, path: Path) -> None:
-    model, plan = sweep.applied.model, sweep.plan
+    model, plan = sweep.limit.model, sweep.plan
     features = list(dict.fromkeys([Feature("PTV", Metric("D", 98)), *(each.feature for each in model.dose.values())]))
     names = list(dict.fromkeys(point.feature for point in sweep.points))
     title = f"{model.name}: the adapted plan by " + (
@@ -50,7 +50,7 @@ def _positions(sweep: Sweep, name: str, points: list[Point], column: np.ndarray)
     if not name:
         column[-1].set_xlabel("Risk limit")
         return [point.max_risk for point in points]
-    kind, own = next(each for each in sweep.applied.model.context if each.name == name), sweep.applied.context[name]
+    kind, own = next(each for each in sweep.limit.model.context if each.name == name), sweep.context.get(name)
     column[-1].set_xlabel(name + f" ({kind.unit})" * bool(kind.unit))
     values = [point.value for point in points]
     if kind.categories or kind.yes_no:

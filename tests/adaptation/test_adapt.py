@@ -112,6 +112,9 @@ def test_without_a_coverage_goal_the_loss_of_coverage_is_warned_of(small_patient
     adapted = rtocl.adapt(plan, RiskLimit(QUANTEC, quantec(0.5)))
     assert adapted.metric("Lungs-GTV", "Dmean") == pytest.approx(0.5, abs=0.001)
     assert "PTV D95 falls" in adapted.warnings[-1]
+    released = rtocl.adapt(adapted, RiskLimit(QUANTEC, 0.5))
+    assert released.warnings == (*plan.warnings, "The plan's earlier limit on rp-quantec-2010 is replaced.")
+    assert rtocl.predict_risk(QUANTEC, adapted)[0] == adapted.risks[0].risk
 
 
 def test_an_adapted_plan_keeps_earlier_limits_until_they_are_replaced(small_plan):
