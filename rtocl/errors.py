@@ -1,6 +1,7 @@
 """The errors that rtocl raises on purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -28,6 +29,15 @@ class InfeasibleError(RtoclError):
         self.proven = proven
         self.goals = tuple(goals)
         self.lowest_risk = lowest_risk
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put a file or a row in front of an InputError raised by code that does not know it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -72,7 +72,9 @@ def check_training_target(file: AnyPath, *, force: bool) -> list[Path]:
     return paths
 
 
-def _table(table: Any, expected: Collection[str]) -> Table:
+def as_table(table: Any, expected: Collection[str]) -> Table:
+    if isinstance(table, Table):
+        return table
     return read_table(Path(table), expected) if isinstance(table, str | PathLike) else Table.of(table)
 
 
@@ -109,7 +111,7 @@ def train(
         raise InputError(f"The seed must be 0 or more, not {seed}.")
     if fractions is not None and fractions < 1:
         raise InputError(f"A course has at least 1 fraction, not {fractions}.")
-    patients = cohort.make_cohort(_table(table, [outcome, *dose, *(features or ())]), outcome, dose, features)
+    patients = cohort.make_cohort(as_table(table, [outcome, *dose, *(features or ())]), outcome, dose, features)
     trained = training.train(
         patients,
         name=name,
@@ -137,7 +139,7 @@ def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] |
         risks = np.array([applied.value(applied.inputs(subject.case, subject.dose))])
         doubts += applied.doubts(subject.case, subject.dose)
     else:
-        inputs = _table(subject, model.predictor.used).inputs(model, context or {})
+        inputs = as_table(subject, model.predictor.used).inputs(model, context or {})
         risks, doubts = model.predict(inputs), model.doubts(inputs)
     if any(risk in model.ceilings for risk in risks):
         doubts.append(f"A risk of {model.ceilings[0]:g} by {model.name} means 'at most': the value is not published.")
@@ -146,11 +148,11 @@ def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] |
     return risks
 
 
-def validate(model: RiskModel, table: Any, risks: Floats, outcome: str) -> "Validation":
+def validate(table: Table, risks: Floats, outcome: str) -> "Validation":
     """The predicted risks of a table's rows, against those of its outcomes that are known."""
     from rtocl.risk.validation import Validation
 
-    events = _table(table, [*model.predictor.used, outcome]).events(outcome)
+    events = table.events(outcome)
     known = ~np.isnan(events)
     if min(np.sum(events == 0), np.sum(events == 1)) < 2:
         raise InputError(f"Validation needs at least 2 rows with {outcome} and 2 without.")

@@ -102,7 +102,7 @@ def adapt(
         limits: One or more of `RiskLimit`, `BenefitLimit` and `RiskTerm`.
         context: What the models need to know of the patient. `gtv_cc` comes from the contours. A pair (low, high)
             is an uncertain number, for all of whose values the limits must hold.
-        solver: By default, the plan's own.
+        solver: As for `plan`; by default "native", or "gurobi" for the method "mip".
         method: "decomposition", or "mip" for one mixed-integer model of mean doses, with "gurobi" or "scip".
 
     Raises:

@@ -20,7 +20,7 @@ from rtocl.adaptation.words import in_words
 from rtocl.errors import InfeasibleError, InputError
 from rtocl.planning.problem import check_solver, relative_gap
 
-METHODS = ("decomposition", "mip")
+_DEFAULT_SOLVERS = {"decomposition": "native", "mip": "gurobi"}
 # Below this share of the prescription, a PTV's D95 is worth a warning.
 _COVERAGE = 0.9
 
@@ -37,11 +37,7 @@ class Adapter:
 
     @cached_property
     def space(self) -> Space:
-        return Space.of(self.plan.case, self._models, self.plan.baseline_dose or self.plan.dose)
-
-    @cached_property
-    def _coverage(self) -> float:
-        return self.plan.case.evaluator.dvh("PTV", self.plan.baseline_dose or self.plan.dose).dose_at(0.95)
+        return Space.of(self.plan.case, self._models, self.plan.original_dose)
 
     @cached_property
     def explorer(self) -> Explorer:
@@ -82,7 +78,7 @@ class Adapter:
             objective = case.problem("native").core.objective(dose.values) + verdict.cost
             gap = relative_gap(objective, lower_bound)
             plan = replace(plan, weights=weights, objective=objective, gap=gap, solver=self._solver)
-        coverage, before = case.evaluator.dvh("PTV", dose).dose_at(0.95), self._coverage
+        coverage, before = (case.evaluator.dvh("PTV", each).dose_at(0.95) for each in (dose, self.plan.original_dose))
         if coverage < min(_COVERAGE * case.protocol.prescription_gy, before - 0.5):
             doubts.append(f"PTV D95 falls to {coverage:.1f} Gy. A coverage goal in the protocol prevents that.")
         return replace(plan, baseline_warnings=self.baseline_warnings, warnings=tuple(dict.fromkeys(doubts)))
@@ -147,20 +143,18 @@ def adapt(
     plan: AssessedPlan, requests: Sequence[Request], context: Mapping[str, Any], solver: str | None, method: str
 ) -> AssessedPlan:
     """The best plan that meets the protocol's goals, the limits that `plan` was adapted to, and these."""
-    if method not in METHODS:
-        raise InputError(f"There is no method '{method}'. Use {' or '.join(METHODS)}.")
+    if method not in _DEFAULT_SOLVERS:
+        raise InputError(f"There is no method '{method}'. Use {' or '.join(_DEFAULT_SOLVERS)}.")
     started = time.perf_counter()
-    own = plan.solver if plan.solver != "scip" else "native"
-    adapter = Adapter(plan, requests, solver or (own if method == "decomposition" else "gurobi"))
+    solver = solver or _DEFAULT_SOLVERS[method]
+    adapter = Adapter(plan, requests, solver)
     conditions, warnings = adapter.conditions(requests, context)
-    weights: Floats | None = None
-    bound = 0.0
     if adapter.stays(conditions):
-        pass
+        weights, bound = None, 0.0
     elif method == "mip":
         from rtocl.adaptation.monolithic import solve_whole
 
-        weights, bound = solve_whole(conditions, solver or "gurobi")
+        weights, bound = solve_whole(conditions, solver)
         if weights is None:
             native = Adapter(plan, requests, "native")
             raise native.refusal(conditions, Search(native.explorer, conditions).nearest(bound))

@@ -63,6 +63,11 @@ class AssessedPlan(Plan):
     def baseline_dose(self) -> Image | None:
         return None if self.baseline_weights is None else self.case.matrix.dose(self.baseline_weights)
 
+    @property
+    def original_dose(self) -> Image:
+        """The dose before any adaptation, which for a baseline plan is its own."""
+        return self.baseline_dose or self.dose
+
     @cached_property
     def baseline_metrics(self) -> dict[str, dict[str, float]] | None:
         """The same table as `metrics`, before any adaptation."""

@@ -7,6 +7,7 @@ Cuts and plans do not depend on any model, so a sweep keeps them from point to p
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linprog
 
 from rtocl._arrays import Floats
 from rtocl.adaptation.space import Region, Space
@@ -15,6 +16,8 @@ from rtocl.planning.problem import Solution
 
 # The edge of what is reachable is known to about this many steps.
 _EDGE = 5e-3
+# A cut counts as proven if its proof is within this share of the objective.
+TIGHT = 3e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +52,8 @@ class Explorer:
             limit_on(space.describe(row, limit), space.factors(row), limit, case.matrix, case.evaluator)
             for row, limit in zip(region.rows, region.limits.tolist(), strict=True)
         ]
-        start = min(self.found, key=lambda found: _distance(region, found), default=None)
-        solution = self._problem.solve(wishes, start.solution if start else None, cutoff)
+        start = min(self.found, key=lambda found: _distance(region, found))
+        solution = self._problem.solve(wishes, start.solution, cutoff)
         return solution, self._record(region, solution)
 
     def _record(self, region: Region, solution: Solution) -> Floats:
@@ -63,14 +66,12 @@ class Explorer:
         self.cuts &= _plane(row, limit - solution.objective)
         if not (solution.granted or solution.cut_off) and forces.any():
             self.reach &= _plane(row / forces.sum(), limit / forces.sum() - _EDGE)
-        self.tight &= bool(solution.objective - solution.proofs[-1][0] <= 3e-4 * solution.objective)
+        self.tight &= bool(solution.objective - solution.proofs[-1][0] <= TIGHT * solution.objective)
         self.tight &= bool(np.array_equal(solution.proofs[-1][1], forces) and (solution.granted or solution.cut_off))
         return point
 
     def floor(self, region: Region, *, proven: bool) -> float:
         """The least objective that the cuts, or the proofs, allow in a region."""
-        from scipy.optimize import linprog
-
         cuts, inside = (self.proofs, region) if proven else (self.cuts, region & self.reach)
         rows = np.block(
             [[cuts.rows, -np.ones((len(cuts.limits), 1))], [inside.rows, np.zeros((len(inside.limits), 1))]]

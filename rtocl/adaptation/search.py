@@ -7,7 +7,7 @@ import numpy as np
 
 from rtocl._arrays import Bools, Floats
 from rtocl.adaptation.conditions import Conditions, Verdict
-from rtocl.adaptation.explorer import Explorer, Found
+from rtocl.adaptation.explorer import TIGHT, Explorer, Found
 from rtocl.adaptation.master import cheapest, safest
 from rtocl.adaptation.simple import all_regions
 from rtocl.adaptation.space import Region
@@ -99,7 +99,7 @@ class Search:
             point, floor, cost = proposal.point, proposal.floor, proposal.cost
             if floor >= self._ceiling():
                 if explorer.tight:
-                    return floor - 3e-4 * abs(floor - cost)
+                    return floor - TIGHT * abs(floor - cost)
                 break
             if not conditions.learn(point) and not self._visit(point, self._ceiling() - cost):
                 break

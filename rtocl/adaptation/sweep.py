@@ -96,7 +96,7 @@ def sweep(
             search = None if adapter.stays(own) else Search(adapter.explorer, own)
             searches.append((own, search, search.run().lower_bound if search else 0.0))
 
-    points, coverage = [], plan.case.evaluator.dvh("PTV", plan.baseline_dose or plan.dose).dose_at(0.98)
+    points, coverage = [], plan.case.evaluator.dvh("PTV", plan.original_dose).dose_at(0.98)
     for (name, value, request), (own, search, bound) in zip(cases, searches, strict=True):
         # Choosing afterwards lets each point use the plans of all, so a looser limit never has a worse one.
         outcome = search.best(bound) if search else None

@@ -37,9 +37,7 @@ def adapt(
     method: Annotated[
         str, Option(metavar="NAME", help="decomposition, or mip for one mixed-integer model.")
     ] = "decomposition",
-    solver: Annotated[
-        str | None, Option(metavar="NAME", help="By default the plan's own; for mip, gurobi or scip.")
-    ] = None,
+    solver: Annotated[str | None, Option(metavar="NAME", help="As for plan; for mip, gurobi or scip.")] = None,
     force: Force = False,
 ) -> None:
     """Adapt a plan so that a model's predicted risk stays within a limit.

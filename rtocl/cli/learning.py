@@ -85,15 +85,14 @@ def risk(
     Example: rtocl risk rp2-niezink-2023 plans/lung --set age=67 --set smoker=no
     """
     with working():
-        from rtocl._api.learning import validate
+        from rtocl._api.learning import as_table, validate
 
         loaded = rtocl.load_model(model)
         if (is_plan := subject.is_dir()) and outcome:
             raise InputError("--outcome names a column of a table. Leave it out for a plan.")
-        risks = rtocl.predict_risk(
-            loaded, rtocl.load_plan(subject) if is_plan else subject, context=read_facts(context, set_)
-        )
-        validation = validate(loaded, subject, risks, outcome) if outcome else None
+        read: Any = rtocl.load_plan(subject) if is_plan else as_table(subject, loaded.predictor.used)
+        risks = rtocl.predict_risk(loaded, read, context=read_facts(context, set_))
+        validation = validate(read, risks, outcome) if outcome else None
     if as_json:
         result: dict[str, Any] = {"risk": risks[0] if is_plan else risks.tolist()}
         result |= {"simulated": True} if loaded.simulated else {}

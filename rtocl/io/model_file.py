@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
-from rtocl.errors import InputError, did_you_mean
+from rtocl.errors import InputError, did_you_mean, located
 from rtocl.io.staging import staged_file
 from rtocl.io.text import Strict, check_format, read_json, validated
 from rtocl.ocl._schema import PredictorData, model_of
@@ -74,10 +74,8 @@ def read_model(name_or_path: str | Path) -> RiskModel:
     data = read_json(path)
     check_format(data, FORMAT, path, "model")
     checked = validated(ModelData, data, path)
-    try:
+    with located(path):
         return checked.build()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def write_model(model: RiskModel, path: Path) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field
 
 from rtocl.dose.matrix import BeamSettings
-from rtocl.errors import InputError, did_you_mean
+from rtocl.errors import InputError, did_you_mean, located
 from rtocl.io.text import Strict, check_format, read_toml, validated
 from rtocl.planning.protocol import HIGHEST_DOSE_GY, Goal, Protocol, Term
 
@@ -93,7 +93,5 @@ def read_protocol(name_or_path: str | Path) -> Protocol:
     data = {"format": 1, "name": path.stem, **read_toml(path)}
     check_format(data, FORMAT, path, "protocol")
     checked = validated(ProtocolData, data, path)
-    try:
+    with located(path):
         return checked.build()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

@@ -23,10 +23,10 @@ def find_body(ct: Image) -> Structure:
     xs, ys = grid.axis(0)[::step_x], grid.axis(1)[::step_y]
     pixel = np.array([grid.spacing_mm[2], grid.spacing_mm[1] * step_y, grid.spacing_mm[0] * step_x])
 
-    solid = np.stack([_filled(plane) for plane in ct.values[:, ::step_y, ::step_x] > _SKIN_HU])
+    tissue = ct.values[:, ::step_y, ::step_x] > _SKIN_HU
+    solid = np.stack([_filled(plane) for plane in tissue])
     radius = max(1, round(_OPENING_MM / pixel[1:].mean()))
     window = (1, 2 * radius + 1, 2 * radius + 1)
-    tissue = ct.values[:, ::step_y, ::step_x] > _SKIN_HU
     # The opening runs on tissue, because a hollow couch is thick once its shell is filled.
     core = ndimage.maximum_filter(ndimage.minimum_filter(tissue, window), window)
     labels, count = ndimage.label(core)

@@ -2,8 +2,8 @@
 
 About half of the beamlets end at zero, and few rows are active. So the Gram matrix is factorised for the beamlets in
 use alone, and the rows and bounds that a step runs into are handled in the dual, where they form a small dense
-problem. The factor does not depend on the rows, so it serves many solves. It is in float32 and slightly damped; each
-step starts from exact residuals, which makes the steps an iterative refinement.
+problem. The factor does not depend on the rows, and is kept until a beamlet enters. It is in float32 and slightly
+damped; each step starts from exact residuals, which makes the steps an iterative refinement.
 """
 
 from dataclasses import dataclass

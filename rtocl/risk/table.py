@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rtocl._arrays import Floats
-from rtocl.errors import InputError, did_you_mean
+from rtocl.errors import InputError, did_you_mean, located
 from rtocl.ocl._encoding import is_missing
 from rtocl.ocl._types import Category
 from rtocl.planning.protocol import HIGHEST_DOSE_GY
@@ -70,10 +70,8 @@ class Table:
         """A column as the model takes it."""
         values = []
         for row, cell in zip(self.rows, self.columns[self.find(kind.name)], strict=True):
-            try:
+            with located(f"{self.source}, row {row}"):
                 values.append(kind.parse(cell))
-            except InputError as error:
-                raise InputError(f"{self.source}, row {row}: {error}") from None
         return values
 
     def events(self, name: str) -> Floats:

@@ -6,7 +6,7 @@ from pathlib import Path
 from pydicom.dataset import Dataset
 
 from rtocl import _progress
-from rtocl.errors import InputError
+from rtocl.errors import InputError, located
 from rtocl.io.dicom.contours import StructureSet, read_structures
 from rtocl.io.dicom.files import open_file, reading, scan
 from rtocl.io.dicom.volumes import read_ct, read_dose
@@ -51,7 +51,7 @@ def read_patient(folder: Path, chosen: Mapping[str, str | Sequence[str]] | None 
             str(header.get("SeriesInstanceUID", "")),
             tuple(sorted((float(s.ImagePositionPatient[2]), str(s.get("SOPInstanceUID", ""))) for s in slices)),
         )
-    try:
+    with located(structure_file.filename):
         return assemble(
             ct,
             drawn.structures,
@@ -61,8 +61,6 @@ def read_patient(folder: Path, chosen: Mapping[str, str | Sequence[str]] | None 
             warnings=warnings,
             study=study,
         )
-    except InputError as error:
-        raise InputError(f"{structure_file.filename}: {error}") from None
 
 
 def read_dose_and_structures(structure_path: Path, dose_path: Path) -> tuple[Image, StructureSet]:
