@@ -1,8 +1,10 @@
 """Solving a CVXPY problem with the solver and the tolerances that embedded models need."""
 
+import math
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from rtocl.errors import InputError
 
@@ -22,6 +24,7 @@ def solve(
         solver: "highs", "scip", "gurobi" or "clarabel". By default HiGHS for a linear problem; for a quadratic or
             conic one, SCIP if it has integers and Clarabel if not.
         gap: The relative gap at which a mixed-integer search may stop.
+        time_limit_s: If it ends the search before any solution, the value is NaN and the variables have none.
     """
     linear = problem.is_qp() and problem.objective.expr.is_pwl()
     name = (solver or ("highs" if linear else "scip" if problem.is_mixed_integer() else "clarabel")).lower()
@@ -45,7 +48,13 @@ def solve(
         options = {"scip_params": options}
     if name == "gurobi":
         options["env"] = _gurobi_environment(problem)
-    return float(problem.solve(solver=name.upper(), **options))
+    value = problem.solve(solver=name.upper(), **options)
+    # Stopped before its first solution, HiGHS hands back placeholders, which CVXPY passes on as one.
+    if problem.status == cp.USER_LIMIT and any(np.max(each.violation()) > 1e-3 for each in problem.constraints):
+        for variable in problem.variables():
+            variable.value = None
+        return math.nan
+    return float(value)
 
 
 def check_installed(name: str) -> None:

@@ -178,3 +178,13 @@ def test_misuse_is_explained():
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_search_stopped_before_any_solution_gives_none():
+    x = cp.Variable(2)
+    embedded = ocl.embed(fit("binary/forest", 0).estimator, x, bounds=BOX)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x - [1.9, -0.5])), [*embedded.constraints, *embedded.at_most(0.2)])
+    value = ocl.solve(problem, time_limit_s=0)
+    assert x.value is None
+    assert np.isnan(value)
