@@ -12,6 +12,7 @@ from rtocl.errors import InfeasibleError, InputError, RtoclError
 if TYPE_CHECKING:
     from rtocl._api import (
         BenefitLimit,
+        Comparison,
         Patient,
         Plan,
         RiskLimit,
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
         RiskTerm,
         Sweep,
         Training,
+        Verification,
         adapt,
+        compare,
         demo,
         dvh,
         load_context,
@@ -29,13 +32,16 @@ if TYPE_CHECKING:
         plan,
         predict_risk,
         published_models,
+        setup_opentps,
         simulate_cohort,
         sweep,
         train,
+        verify,
     )
 
 __all__ = [
     "BenefitLimit",
+    "Comparison",
     "InfeasibleError",
     "InputError",
     "Patient",
@@ -46,8 +52,10 @@ __all__ = [
     "RtoclError",
     "Sweep",
     "Training",
+    "Verification",
     "__version__",
     "adapt",
+    "compare",
     "demo",
     "dvh",
     "load_context",
@@ -57,9 +65,11 @@ __all__ = [
     "plan",
     "predict_risk",
     "published_models",
+    "setup_opentps",
     "simulate_cohort",
     "sweep",
     "train",
+    "verify",
 ]
 
 

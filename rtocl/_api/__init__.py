@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401 (rtocl.__all__ lists these)
 
+from rtocl._api.checks import Comparison, Verification, compare, setup_opentps, verify
 from rtocl._api.demonstration import demo
 from rtocl._api.doses import dvh
 from rtocl._api.learning import Training, predict_risk, simulate_cohort, train

@@ -5,7 +5,8 @@ from pathlib import Path
 from rtocl import _progress
 from rtocl._api.common import AnyPath
 from rtocl._api.models import load_model
-from rtocl._api.plans import Plan, adapt, check_plan_target, load_patient, plan
+from rtocl._api.outputs import check_output
+from rtocl._api.plans import Plan, adapt, load_patient, plan
 from rtocl.adaptation.requests import RiskLimit
 from rtocl.io.dicom.write import write_synthetic_patient
 from rtocl.io.staging import staged_folder
@@ -19,7 +20,7 @@ def demo(folder: AnyPath, *, force: bool = False) -> Plan:
     """
     folder = Path(folder)
     for name in ("baseline", "adapted"):
-        check_plan_target(folder / name, force=force)
+        check_output("plan", folder / name, force=force)
     _progress.report("Making a synthetic patient")
     with staged_folder(folder / "patient", ["synthetic-*.dcm"], force=force) as staged:
         write_synthetic_patient(*make_thorax(Thorax()), staged)

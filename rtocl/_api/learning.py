@@ -15,6 +15,7 @@ from rtocl._api.models import RiskModel
 from rtocl._api.plans import Plan
 from rtocl._arrays import Floats
 from rtocl.adaptation.applied import apply
+from rtocl.adaptation.comparison import known_context
 from rtocl.adaptation.requests import RiskLimit
 from rtocl.errors import InputError
 from rtocl.io.model_file import write_model
@@ -133,9 +134,8 @@ def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] |
         context: Facts about the patient. For a table, they hold for every row, in place of a column.
     """
     if isinstance(subject, Plan):
-        stored = {key: value for result in subject.risks for key, value in result.applied.context.items()}
-        known = {each.name: stored[each.name] for each in model.context if each.name in stored.keys() - {"gtv_cc"}}
-        (applied,), doubts = apply(subject.case, [], [RiskLimit(model, 1)], known | dict(context or {}))
+        known = known_context([subject], [model], context or {})
+        (applied,), doubts = apply(subject.case, [], [RiskLimit(model, 1)], known)
         risks = np.array([applied.value(applied.inputs(subject.case, subject.dose))])
         doubts += applied.doubts(subject.case, subject.dose)
     else:

@@ -11,11 +11,11 @@ from rtocl._api.common import AnyPath, promote
 from rtocl.adaptation import adapt as adaptation
 from rtocl.adaptation.assessed import AssessedPlan
 from rtocl.adaptation.requests import Request
-from rtocl.dose.engines import find_engine
 from rtocl.io import plan_folder
 from rtocl.io.dicom.load import read_patient
+from rtocl.io.engines import make_engine
 from rtocl.io.protocol_file import read_protocol
-from rtocl.io.staging import check_target, staged_folder
+from rtocl.io.staging import staged_folder
 from rtocl.io.summary import summarise
 from rtocl.patient.patient import Patient
 from rtocl.planning.plan import make_plan
@@ -39,11 +39,6 @@ class Plan(AssessedPlan):
             draw_plan(self, staged)
 
 
-def check_plan_target(folder: AnyPath, *, force: bool) -> None:
-    """Raise now what `Plan.save` would raise after the work is done."""
-    check_target(Path(folder), plan_folder.CONTENTS, force=force)
-
-
 def load_patient(path: AnyPath, *, structures: Mapping[str, str | Sequence[str]] | None = None) -> Patient:
     """Read a CT series and its structure set from a folder.
 
@@ -64,6 +59,10 @@ def plan(
     grid_mm: float | None = None,
     modality: str = "proton",
     engine: str = "pencil",
+    machine: AnyPath | None = None,
+    calibration: AnyPath | None = None,
+    primaries: int | None = None,
+    robust: bool = False,
     solver: str = "native",
 ) -> Plan:
     """Minimise a protocol's objective under its hard goals.
@@ -72,6 +71,11 @@ def plan(
         protocol: "nsclc", "maragno2024", or the path of a TOML file.
         gantry_deg: IEC 61217 angles, in place of the protocol's or the automatic ones.
         grid_mm: The dose grid's spacing, in place of the protocol's.
+        modality: "proton", or "photon" for 6 MV IMRT whose fluences are not sequenced into leaves.
+        engine: "pencil", or "opentps" for protons by Monte Carlo, with `primaries` protons for each spot.
+        machine: An MCsquare beam model file, in place of the generic proton machine.
+        calibration: A table of HU against density or stopping power, or an MCsquare scanner folder.
+        robust: Keeps the GTV's coverage and the cord's limit under set-up and range errors.
         solver: "native", "clarabel" or "gurobi".
 
     Raises:
@@ -83,7 +87,9 @@ def plan(
         beams = replace(beams, gantry_deg=tuple(0.0 if angle == 360 else float(angle) for angle in gantry_deg))
     if grid_mm is not None:
         beams = replace(beams, grid_mm=float(grid_mm))
-    return promote(Plan, make_plan(patient, replace(chosen, beams=beams), find_engine(modality, engine), solver))
+    files = [None if path is None else Path(path) for path in (machine, calibration)]
+    source = make_engine(modality, engine, files[0], files[1], primaries)
+    return promote(Plan, make_plan(patient, replace(chosen, beams=beams), source, solver, robust))
 
 
 def adapt(
@@ -91,6 +97,7 @@ def adapt(
     limits: Request | Sequence[Request],
     *,
     context: Mapping[str, Any] | None = None,
+    robust: bool = False,
     solver: str | None = None,
     method: str = "decomposition",
 ) -> Plan:
@@ -102,6 +109,7 @@ def adapt(
         limits: One or more of `RiskLimit`, `BenefitLimit` and `RiskTerm`.
         context: What the models need to know of the patient. `gtv_cc` comes from the contours. A pair (low, high)
             is an uncertain number, for all of whose values the limits must hold.
+        robust: As for `plan`, and the limits hold under those errors too. A robust plan stays robust without it.
         solver: As for `plan`; by default "native", or "gurobi" for the method "mip".
         method: "decomposition", or "mip" for one mixed-integer model of mean doses, with "gurobi" or "scip".
 
@@ -109,7 +117,7 @@ def adapt(
         InfeasibleError: If a limit is out of reach. It gives the lowest risk reached.
     """
     several = list(limits) if isinstance(limits, Sequence) else [limits]
-    return promote(Plan, adaptation.adapt(plan, several, context or {}, solver, method))
+    return promote(Plan, adaptation.adapt(plan, several, context or {}, solver, method, robust))
 
 
 def load_plan(folder: AnyPath) -> Plan:

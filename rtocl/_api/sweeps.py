@@ -14,7 +14,7 @@ from rtocl.adaptation import sweep as sweeping
 from rtocl.adaptation.requests import RiskLimit
 from rtocl.errors import InputError
 from rtocl.io import sweep_folder
-from rtocl.io.staging import check_target, staged_folder
+from rtocl.io.staging import staged_folder
 
 
 class Sweep(sweeping.Sweep):
@@ -32,10 +32,6 @@ class Sweep(sweeping.Sweep):
             _progress.report("Writing the sweep")
             sweep_folder.write_sweep(self, staged)
             draw_sweep(self, staged / "sweep.png")
-
-
-def check_sweep_target(folder: AnyPath, *, force: bool) -> None:
-    check_target(Path(folder), sweep_folder.CONTENTS, force=force)
 
 
 def sweep(

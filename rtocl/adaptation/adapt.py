@@ -37,15 +37,12 @@ class Adapter:
 
     @cached_property
     def space(self) -> Space:
-        return Space.of(self.plan.case, self._models, self.plan.original_dose)
+        return Space.of(self.plan.case, self._models, self._baseline)
 
     @cached_property
     def explorer(self) -> Explorer:
         check_solver(self._solver)
-        explorer = Explorer(self.space, self._baseline, self._solver)
-        if not explorer.found:
-            raise InfeasibleError("The search gave up: the plan's own goals could not be met again. Plan it anew.")
-        return explorer
+        return Explorer(self.space, self._baseline, self._solver)
 
     def conditions(self, requests: Sequence[Request], context: Mapping[str, Any]) -> tuple[Conditions, list[str]]:
         applied, warnings = apply(self.plan.case, self._earlier, requests, context)
@@ -58,34 +55,39 @@ class Adapter:
             return False
         unshaped = np.array_equal(self.plan.weights, self._baseline)
         same = unshaped or all((each.request, each.context) in kept for each in self._earlier)
-        return same and conditions.judge(self.space.measure(self.plan.dose)).met
+        robust = all(goal.met for goal in self.plan.robust_goals)
+        return same and robust and conditions.settle(self.space.measure(self.plan.weights)).met
 
     def assess(
         self, conditions: Conditions, weights: Floats | None, lower_bound: float, warnings: Sequence[str]
     ) -> AssessedPlan:
         """The plan with these weights, or without any the plan as it is, and what the models say of it."""
         case, space = self.plan.case, self.space
-        dose = self.plan.dose if weights is None else case.matrix.dose(weights)
-        point, doubts = space.measure(dose), [*self.baseline_warnings, *warnings]
-        verdict = conditions.judge(point)
-        risks = tuple(
-            RiskResult(each, each.value(space.inputs(each.model, space.baseline)), value, self._words(each, point))
-            for each, value in zip(conditions.applied, verdict.values, strict=True)
-        )
+        chosen = self.plan.weights if weights is None else weights
+        dose, point, doubts = case.matrix.dose(chosen), space.measure(chosen), [*self.baseline_warnings, *warnings]
+        risks = tuple(self._result(each, point) for each in conditions.applied)
         doubts += [doubt for each in conditions.applied for doubt in each.doubts(case, dose)] + _notes(conditions)
         plan = replace(self.plan, risks=risks, baseline_weights=self._baseline, unchanged=weights is None)
         if weights is not None:
-            objective = case.problem("native").core.objective(dose.values) + verdict.cost
+            objective = case.problem("native").core.value(weights) + conditions.judge(point).cost
             gap = relative_gap(objective, lower_bound)
             plan = replace(plan, weights=weights, objective=objective, gap=gap, solver=self._solver)
+            plan = replace(plan, robust_goals=case.robust_results(weights))
         coverage, before = (case.evaluator.dvh("PTV", each).dose_at(0.95) for each in (dose, self.plan.original_dose))
         if coverage < min(_COVERAGE * case.protocol.prescription_gy, before - 0.5):
             doubts.append(f"PTV D95 falls to {coverage:.1f} Gy. A coverage goal in the protocol prevents that.")
         return replace(plan, baseline_warnings=self.baseline_warnings, warnings=tuple(dict.fromkeys(doubts)))
 
-    def _words(self, applied: Applied, point: Floats) -> str:
-        scenario = applied.worst_scenario(self.space.inputs(applied.model, point))
-        return in_words(Condition(applied, scenario, False, applied.pruned(scenario)), self.space, point)
+    def _result(self, applied: Applied, point: Floats) -> RiskResult:
+        space, sign = self.space, applied.request.sign
+        values = [applied.value(space.inputs(applied.model, point, error)) for error in range(len(space.matrices))]
+        error, before = (
+            int(np.argmax(sign * np.array(values))),
+            applied.value(space.inputs(applied.model, space.baseline)),
+        )
+        scenario = applied.worst_scenario(space.inputs(applied.model, point, error))
+        words = in_words(Condition(applied, scenario, False, applied.pruned(scenario), error), space, point)
+        return RiskResult(applied, before, values[0], words, values[error] if space.case.robust else None)
 
     def refusal(self, conditions: Conditions, outcome: Outcome) -> InfeasibleError:
         """Why no plan meets the requests, and how near one comes."""
@@ -97,17 +99,17 @@ class Adapter:
         if verdict.excess[worst] > 0:
             noun, side, best = ("risk", "most", "lowest") if request.sign > 0 else ("benefit", "least", "highest")
             together = " together with the other limits" * (len(conditions.applied) > 1)
+            together += " under set-up and range errors" * self.plan.case.robust
             trusted = " within the trust region" * bool(conditions.trust)
             # Rounded to the safe side, so that the number can be used as a limit.
             shown = (
                 value if value in model.ceilings else request.sign * np.ceil(request.sign * value * 1e4 - 1e-9) / 1e4
             )
-            features = ", ".join(
-                f"{f} {v:.2f} {f.metric.unit}" for f, v in zip(self.space.features, found.point, strict=True)
-            )
+            reached = dict(zip(self.space.features[::-1], found.point[::-1], strict=True))  # those without error stay
+            features = ", ".join(f"{f} {reached[f]:.2f} {f.metric.unit}" for f in dict.fromkeys(self.space.features))
             lines += [
                 f"No plan has a {noun} of at {side} {request.bound:g} by {model.name}{together}{trusted}.",
-                f"For this patient: {self._words(applied, found.point)}.",
+                f"For this patient: {self._result(applied, found.point).constraint}.",
                 f"The {best} reachable {noun} found is {model.show(shown)}, at {features}.",
             ]
         if not verdict.trusted:
@@ -140,13 +142,21 @@ def _notes(conditions: Conditions) -> list[str]:
 
 
 def adapt(
-    plan: AssessedPlan, requests: Sequence[Request], context: Mapping[str, Any], solver: str | None, method: str
+    plan: AssessedPlan,
+    requests: Sequence[Request],
+    context: Mapping[str, Any],
+    solver: str | None,
+    method: str,
+    robust: bool,
 ) -> AssessedPlan:
     """The best plan that meets the protocol's goals, the limits that `plan` was adapted to, and these."""
     if method not in _DEFAULT_SOLVERS:
         raise InputError(f"There is no method '{method}'. Use {' or '.join(_DEFAULT_SOLVERS)}.")
     started = time.perf_counter()
     solver = solver or _DEFAULT_SOLVERS[method]
+    if robust and not plan.case.robust:
+        case = replace(plan.case, robust=True)
+        plan = replace(plan, case=case, robust_goals=case.robust_results(plan.weights))
     adapter = Adapter(plan, requests, solver)
     conditions, warnings = adapter.conditions(requests, context)
     if adapter.stays(conditions):

@@ -14,7 +14,7 @@ from rtocl.ocl._ensemble import Ensemble, allowed_violations
 from rtocl.ocl._extremes import worst_point
 from rtocl.ocl._types import Category
 from rtocl.patient.grid import Image
-from rtocl.planning.plan import Case
+from rtocl.planning.case import Case
 from rtocl.risk.context import Interval
 from rtocl.risk.model import RiskModel
 from rtocl.risk.published import GTV_CC

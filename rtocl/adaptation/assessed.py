@@ -21,12 +21,14 @@ class RiskResult:
             under a violation share the value that all other members keep to.
         baseline: The same before any adaptation.
         constraint: What the limit asks of this patient's dose, in words.
+        worst_risk: For a robust plan, the worst over its error scenarios, which the limit holds for too.
     """
 
     applied: Applied
     baseline: float
     risk: float
     constraint: str
+    worst_risk: float | None = None
 
     @property
     def request(self) -> Request:
@@ -71,4 +73,4 @@ class AssessedPlan(Plan):
     @cached_property
     def baseline_metrics(self) -> dict[str, dict[str, float]] | None:
         """The same table as `metrics`, before any adaptation."""
-        return None if self.baseline_dose is None else self._measure(self.baseline_dose)
+        return None if self.baseline_dose is None else self.measure(self.baseline_dose)

@@ -1,7 +1,8 @@
 """What the requests ask of a point of feature space.
 
-A request holds if it does at the point itself and with every organ's rise taken back, for all uncertain context, and
-within the trust region. That is many conditions, of which few matter, so each is added when a point first breaks it.
+A request holds if it does at the point itself and with every organ's rise taken back, for all uncertain context, in
+every error scenario, and within the trust region. That is many conditions, of which few matter, so each is added when a
+point first breaks it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,12 +26,16 @@ _ANCHOR_STEP = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """A request in one scenario, on the point itself or `clipped` to the organs' baseline."""
+    """A request in one scenario of context and one of `error`, on the point itself or `clipped` to the baseline."""
 
     applied: Applied
     scenario: Scenario
     clipped: bool
     model: Ensemble
+    error: int
+
+    def reader(self, space: Space, names: Sequence[str]) -> Floats:
+        return space.reader(self.applied.model, names, self.error)
 
     @property
     def curved(self) -> bool:
@@ -46,7 +51,7 @@ class Condition:
         request, frozen = self.applied.request, space.raised(point) & self.clipped
         at = np.where(frozen, space.baseline, point)
         members, sign = self.model.members, request.sign
-        readers = [space.reader(request.model, [column.input for column in member.columns]) for member in members]
+        readers = [self.reader(space, [column.input for column in member.columns]) for member in members]
         pieces = [member.form.piece(reader @ at) for member, reader in zip(members, readers, strict=True)]
         slopes = [
             piece.weights @ member.selector @ reader
@@ -95,7 +100,7 @@ class Verdict:
     """What the requests say of a point.
 
     Attributes:
-        values: Each request's probability at the point.
+        values: Each request's probability at the point, at its worst.
         excess: By how much each is on the wrong side of its limit, guards included; 0 for a term.
         trusted: Whether the point is in every trust region.
         cost: What the terms add to the objective.
@@ -118,6 +123,7 @@ class Conditions:
         anchors: The points at which the master knows curved outcomes exactly.
         fence: The sides of the trust regions.
         refused: For each request, the organ features whose rise its model offered to reward.
+        errors: For each request, the error scenarios that it is judged in so far.
     """
 
     def __init__(self, space: Space, applied: Sequence[Applied]) -> None:
@@ -126,33 +132,59 @@ class Conditions:
         self.fence, self.anchors = space.everywhere(), [space.baseline]
         self.refused: dict[Applied, list[Feature]] = {}
         self.trust = [Trust(space, each) for each in applied if each.request.trust_region]
-        for each in applied:
-            self._add(each, each.worst_scenario(space.inputs(each.model, space.baseline)), clipped=False)
+        self.errors: dict[Applied, list[int]] = {each: [] for each in applied}
+        self.widen(space.baseline)
+
+    def widen(self, point: Floats) -> bool:
+        """Judge each limit also in the error scenario that is worst for a plan, if that matters. True if any is new.
+
+        Only real plans are asked. A master's point says nothing of the scenarios that it is not yet held to.
+        """
+        new = False
+        for each, errors in self.errors.items():
+            sign, bound = each.request.sign, each.request.bound
+            if len(errors) == (count := 1 if bound is None else len(self.space.matrices)):
+                continue
+            worst = [max(sign * case[-1] for case in self._cases(each, point, [error])) for error in range(count)]
+            error = int(np.argmax(worst))
+            if not errors or worst[error] > max(sign * (bound or 0), *(worst[known] for known in errors)):
+                errors.append(error)
+                scenario = each.worst_scenario(self.space.inputs(each.model, point, error))
+                new |= self._add(each, error, scenario, clipped=False)
+        return new
+
+    def settle(self, point: Floats) -> Verdict:
+        """The verdict on a real plan, in every error scenario."""
+        self.widen(point)
+        return self.judge(point)
 
     @property
     def terms(self) -> dict[Applied, float]:
         """The terms of the objective, with the size of their weights."""
         return {each: abs(each.request.weight) for each in self.applied if isinstance(each.request, RiskTerm)}
 
-    def _add(self, applied: Applied, scenario: Scenario, *, clipped: bool) -> bool:
-        if any((c.applied, c.scenario, c.clipped) == (applied, scenario, clipped) for c in self.known):
+    def _add(self, applied: Applied, error: int, scenario: Scenario, *, clipped: bool) -> bool:
+        if any((c.applied, c.error, c.scenario, c.clipped) == (applied, error, scenario, clipped) for c in self.known):
             return False
-        self.known.append(Condition(applied, scenario, clipped, applied.pruned(scenario)))
+        self.known.append(Condition(applied, scenario, clipped, applied.pruned(scenario), error))
         return True
 
-    def _cases(self, applied: Applied, point: Floats) -> Iterator[tuple[bool, Scenario, float]]:
-        """At the point, and clipped if that differs: the worst scenario and its value."""
-        plain, clipped = (self.space.inputs(applied.model, each) for each in (point, self.space.clipped(point)))
-        for is_clipped, inputs in enumerate([plain] if plain == clipped else [plain, clipped]):
-            scenario = applied.worst_scenario(inputs)
-            yield bool(is_clipped), scenario, applied.value(inputs, scenario)
+    def _cases(
+        self, applied: Applied, point: Floats, errors: Sequence[int]
+    ) -> Iterator[tuple[bool, int, Scenario, float]]:
+        """For each error, at the point and clipped if that differs: the worst context and its value."""
+        for error in errors:
+            plain, clipped = (self.space.inputs(applied.model, at, error) for at in (point, self.space.clipped(point)))
+            for is_clipped, inputs in enumerate([plain] if plain == clipped else [plain, clipped]):
+                scenario = applied.worst_scenario(inputs)
+                yield bool(is_clipped), error, scenario, applied.value(inputs, scenario)
 
     def judge(self, point: Floats) -> Verdict:
         values, excess, cost = [], [], 0.0
         for each in self.applied:
-            request, cases = each.request, [value for _, _, value in self._cases(each, point)]
-            worst = max(request.sign * value for value in cases)
-            values.append(cases[0])
+            request, cases = each.request, list(self._cases(each, point, self.errors[each]))
+            worst = max(request.sign * value for *_, value in cases)
+            values.append(request.sign * max(request.sign * value for clipped, *_, value in cases if not clipped))
             excess.append(0.0 if request.bound is None else worst - request.sign * request.bound)
             cost += self.terms.get(each, 0) * worst
         return Verdict(tuple(values), tuple(excess), not any(len(t.sides(point).limits) for t in self.trust), cost)
@@ -162,15 +194,16 @@ class Conditions:
         new = False
         for each in self.applied:
             sign, bound = each.request.sign, each.request.bound
-            inputs = self.space.inputs(each.model, point)
             assumed = max(
-                sign * each.value(inputs, c.scenario) for c in self.known if c.applied is each and not c.clipped
+                sign * each.value(self.space.inputs(each.model, point, c.error), c.scenario)
+                for c in self.known
+                if c.applied is each and not c.clipped
             )
-            for clipped, scenario, value in self._cases(each, point):
+            for clipped, error, scenario, value in self._cases(each, point, self.errors[each]):
                 if sign * value > (assumed + 1e-6 if bound is None or each in valued else max(sign * bound, assumed)):
-                    new |= self._add(each, scenario, clipped=clipped)
+                    new |= self._add(each, error, scenario, clipped=clipped)
                     if clipped:
-                        self._note_offers(each, point, scenario)
+                        self._note_offers(each, point, error, scenario)
         if self._needs_anchor(point, valued):
             self.anchors, new = [*self.anchors, point], True
         for trust in self.trust:
@@ -186,24 +219,25 @@ class Conditions:
                 if condition.curved and distance > _ANCHOR_STEP:
                     return True
             elif condition.averages_curves and distance > 0:
-                inputs = self.space.inputs(applied.model, self.space.clipped(point) if condition.clipped else point)
+                at = self.space.clipped(point) if condition.clipped else point
+                inputs = self.space.inputs(applied.model, at, condition.error)
                 if request.sign * applied.value(inputs, condition.scenario) > request.sign * request.bound:
                     return True
         return False
 
-    def _note_offers(self, applied: Applied, point: Floats, scenario: Scenario) -> None:
+    def _note_offers(self, applied: Applied, point: Floats, error: int, scenario: Scenario) -> None:
         space, sign = self.space, applied.request.sign
         at = space.clipped(point)
-        plain = sign * applied.value(space.inputs(applied.model, at), scenario)
+        plain = sign * applied.value(space.inputs(applied.model, at, error), scenario)
         raised = np.flatnonzero(space.raised(point)).tolist()
         alone = [np.where(np.arange(len(point)) == j, point, at) for j in raised]
         helps = [
             j
             for j, p in zip(raised, alone, strict=True)
-            if sign * applied.value(space.inputs(applied.model, p), scenario) < plain
+            if sign * applied.value(space.inputs(applied.model, p, error), scenario) < plain
         ]
         known = self.refused.setdefault(applied, [])
-        known += [space.features[j] for j in helps or raised if space.features[j] not in known]
+        known += [each for each in dict.fromkeys(space.features[j] for j in helps or raised) if each not in known]
 
     def region(self, point: Floats, valued: Sequence[Applied] = ()) -> Region:
         region = self.fence

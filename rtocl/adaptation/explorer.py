@@ -12,6 +12,8 @@ from scipy.optimize import linprog
 from rtocl._arrays import Floats
 from rtocl.adaptation.space import Region, Space
 from rtocl.planning.feature_limit import limit_on
+from rtocl.planning.limits import Limit
+from rtocl.planning.plan import check_goals
 from rtocl.planning.problem import Solution
 
 # The edge of what is reachable is known to about this many steps.
@@ -43,21 +45,23 @@ class Explorer:
         self.cuts = self.proofs = self.reach = space.everywhere()
         self.found: list[Found] = []
         self.tight = True
-        self._record(space.everywhere(), self._problem.solve(start=baseline))
+        check_goals(first := self._problem.solve(start=baseline), space.case.protocol)
+        self._record(space.everywhere(), first)
 
     def explore(self, region: Region, cutoff: float = np.inf) -> tuple[Solution, Floats]:
         """Solve from the plan that is nearest to the region. The solution need not be in it."""
-        space, case = self.space, self.space.case
-        wishes = [
-            limit_on(space.describe(row, limit), space.factors(row), limit, case.matrix, case.evaluator)
-            for row, limit in zip(region.rows, region.limits.tolist(), strict=True)
-        ]
+        wishes = list(map(self._wish, region.rows, region.limits.tolist()))
         start = min(self.found, key=lambda found: _distance(region, found))
         solution = self._problem.solve(wishes, start.solution, cutoff)
         return solution, self._record(region, solution)
 
+    def _wish(self, row: Floats, limit: float) -> Limit:
+        space = self.space
+        matrix = space.sources[np.abs(row).argmax()]  # no row joins two error scenarios
+        return limit_on(space.describe(row, limit), space.factors(row), limit, matrix, space.case.evaluator)
+
     def _record(self, region: Region, solution: Solution) -> Floats:
-        point, forces = self.space.measure(solution.dose), solution.forces
+        point, forces = self.space.measure(solution.weights), solution.forces
         if not solution.conflict:
             self.found.append(Found(solution, point))
         for bound, proven in solution.proofs:

@@ -36,7 +36,7 @@ class _Leaves:
         for member in self._members:
             form = member.form
             assert isinstance(form, Trees)
-            reader = space.reader(condition.applied.model, [column.input for column in member.columns])
+            reader = condition.reader(space, [column.input for column in member.columns])
             first_tree.append(len(first_leaf))
             scales.append((sign * form.bias @ member.selector, form.divisor))
             for tree in form.trees:

@@ -41,7 +41,7 @@ def embed_conditions(conditions: Conditions, point: cp.Expression, weights: Mapp
     clipped = _clip(space, point, model) if any(condition.clipped for condition in conditions.known) else point
     outcomes: dict[Applied, list[cp.Expression]] = {}
     for condition in conditions.known:
-        request, reader = condition.applied.request, space.reader(condition.applied.model, condition.model.inputs)
+        request, reader = condition.applied.request, condition.reader(space, condition.model.inputs)
         embedded = _embed(condition, space, reader, clipped if condition.clipped else point)
         model += embedded.constraints
         if (

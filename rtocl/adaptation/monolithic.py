@@ -28,7 +28,8 @@ def solve_whole(conditions: Conditions, solver: str) -> tuple[Floats | None, flo
         raise InputError(f"The single model takes mean doses only, not {other[0]}. Use --method decomposition.")
     matrix, evaluator, problem = space.case.matrix, space.case.evaluator, space.case.problem("native")
     x, point = cp.Variable(matrix.beamlets, nonneg=True), cp.Variable(len(space.features))
-    means = np.array([matrix.mean_row(evaluator.sampler(feature.structure)) for feature in space.features])
+    samplers = (evaluator.sampler(feature.structure) for feature in space.features)
+    means = np.array([each.mean_row(sampler) for each, sampler in zip(space.sources, samplers, strict=True)])
     objective, goals, bound = objective_of(problem.core, x, by_gram=True), problem.goal_limits(), -np.inf
     for number in range(1, _MAX_ROUNDS + 1):
         _progress.report(f"Optimising (round {number})")
@@ -49,8 +50,8 @@ def solve_whole(conditions: Conditions, solver: str) -> tuple[Floats | None, flo
         if x.value is None:
             break
         weights = np.maximum(x.value, 0)
-        dose = matrix.dose(weights)
-        if not any([*(goal.revise(dose) for goal in goals), conditions.learn(space.measure(dose))]):
-            met = all(goal.met(dose) for goal in goals) and conditions.judge(space.measure(dose)).met
+        reached = space.measure(weights)
+        if not any([*(goal.revise(weights) for goal in goals), conditions.widen(reached), conditions.learn(reached)]):
+            met = all(goal.met(weights) for goal in goals) and conditions.judge(reached).met
             return weights if met else None, bound
     return None, bound

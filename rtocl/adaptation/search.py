@@ -43,9 +43,13 @@ class Search:
         self._verdicts: dict[Found, Verdict] = {}
 
     def run(self) -> Outcome:
-        regions = self._simple_regions()
-        bound = self._by_master() if regions is None else self._by_enumeration(regions)
-        return self.best(bound) if self.best().verdict.met else self.nearest(bound)
+        while True:
+            errors, regions = sum(map(len, self._conditions.errors.values())), self._simple_regions()
+            bound = self._by_master() if regions is None else self._by_enumeration(regions)
+            best = self.best(bound)
+            # Listed regions know nothing of the error scenarios that their plans have brought in.
+            if regions is None or errors == sum(map(len, self._conditions.errors.values())):
+                return best if best.verdict.met else self.nearest(bound)
 
     def best(self, bound: float = 0.0) -> Outcome:
         """Of all plans known to the explorer."""
@@ -58,7 +62,11 @@ class Search:
             nearness = outcome.objective if verdict.met else -outcome.found.solution.objective
             return not verdict.met, not verdict.trusted, float(np.maximum(verdict.excess, 0).sum()), nearness
 
-        return min((Outcome(found, verdict, bound) for found, verdict in self._verdicts.items()), key=rank)
+        best = min((Outcome(found, verdict, bound) for found, verdict in self._verdicts.items()), key=rank)
+        if self._conditions.widen(best.found.point):
+            self._verdicts.clear()
+            return self.best(bound)
+        return best
 
     def _ceiling(self) -> float:
         """The objective that a new plan has to beat to be worth the search."""

@@ -19,7 +19,7 @@ def all_regions(condition: Condition, space: Space) -> list[Region] | None:
     if len(form.layers if isinstance(form, Network) else form.trees) > 1:
         return None
     reader, score = (
-        space.reader(request.model, [column.input for column in model.columns]),
+        condition.reader(space, [column.input for column in model.columns]),
         sign * model.score_for(request.bound),
     )
     if isinstance(form, Network):

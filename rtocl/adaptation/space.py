@@ -1,15 +1,16 @@
 """The few dose features that the models see, and polyhedra of them."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from rtocl._arrays import Bools, Floats
+from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.metrics import Feature
-from rtocl.patient.grid import Image
 from rtocl.patient.names import is_target
-from rtocl.planning.plan import Case
+from rtocl.planning.case import Case
 from rtocl.risk.model import RiskModel
 
 # No plan worth having gives a feature more than this many times the prescription, or its own baseline.
@@ -32,14 +33,17 @@ class Region:
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A point is a value of each feature, in its metric's unit.
+    """A point is a value of each feature, in its metric's unit. In a robust case the features repeat, for
+    each error scenario; `error` is then its number, with 0 for none.
 
     Attributes:
+        matrices: That of each scenario.
         baseline: The point of the plan before any adaptation.
         units: What counts as one step of each feature: a Gy, or a percent of the volume.
     """
 
     case: Case
+    matrices: tuple[DoseMatrix, ...]
     features: tuple[Feature, ...]
     baseline: Floats
     lower: Floats
@@ -47,29 +51,33 @@ class Space:
     units: Floats
 
     @classmethod
-    def of(cls, case: Case, models: Sequence[RiskModel], baseline: Image) -> "Space":
+    def of(cls, case: Case, models: Sequence[RiskModel], baseline: Floats) -> "Space":
         features = tuple(dict.fromkeys(each.feature for model in models for each in model.dose.values()))
-        rows = []
-        for feature in features:
-            value, volume = (
-                case.evaluator.measure(feature, baseline),
-                case.patient.structure(feature.structure).volume_cc,
-            )
+        matrices, rows = (case.matrix, *case.erring(feature.structure for feature in features)), []
+        for matrix, feature in itertools.product(matrices, features):
+            value = case.evaluator.measure(feature, matrix.dose(baseline))
+            volume = case.patient.structure(feature.structure).volume_cc
             highest = {"Gy": _REACH * max(case.protocol.prescription_gy, value), "%": 100.0, "cc": volume}[
                 feature.metric.unit
             ]
-            goals = [goal for goal in case.protocol.goals if goal.feature == feature]
+            goals = [goal for goal in case.protocol.goals if goal.feature == feature and matrix is case.matrix]
             lower = max([value * (feature.metric.kind == "Volume"), *(goal.limit for goal in goals if not goal.upper)])
             upper = min([highest, *(goal.limit for goal in goals if goal.upper)])
             rows.append((value, lower, upper, volume / 100 if feature.metric.unit == "cc" else 1.0))
-        return cls(case, features, *np.array(rows).T)
+        return cls(case, matrices, features * len(matrices), *np.array(rows).T)
 
     @property
     def organs(self) -> Bools:
         return np.array([not is_target(feature.structure) for feature in self.features])
 
-    def measure(self, dose: Image) -> Floats:
-        return np.array([self.case.evaluator.measure(feature, dose) for feature in self.features])
+    @property
+    def sources(self) -> list[DoseMatrix]:
+        """The matrix of each feature."""
+        return [matrix for matrix in self.matrices for _ in range(len(self.features) // len(self.matrices))]
+
+    def measure(self, weights: Floats) -> Floats:
+        pairs = zip(self.features, self.sources, strict=True)
+        return np.array([self.case.evaluator.measure(feature, matrix.dose(weights)) for feature, matrix in pairs])
 
     def raised(self, point: Floats) -> Bools:
         """Which features are an organ's, and above the baseline."""
@@ -79,14 +87,14 @@ class Space:
         """The point without any rise in an organ's dose."""
         return np.where(self.raised(point), self.baseline, point)
 
-    def reader(self, model: RiskModel, names: Sequence[str]) -> Floats:
+    def reader(self, model: RiskModel, names: Sequence[str], error: int = 0) -> Floats:
         """The matrix that turns a point into these inputs of a model."""
-        unit = np.eye(len(self.features))
+        unit = np.eye(len(self.features))[self.sources.index(self.matrices[error]) :]
         rows = [model.dose[name].scale * unit[self.features.index(model.dose[name].feature)] for name in names]
         return np.reshape(rows, (len(names), len(self.features)))
 
-    def inputs(self, model: RiskModel, point: Floats) -> dict[str, float]:
-        return dict(zip(model.dose, (self.reader(model, list(model.dose)) @ point).tolist(), strict=True))
+    def inputs(self, model: RiskModel, point: Floats, error: int = 0) -> dict[str, float]:
+        return dict(zip(model.dose, (self.reader(model, list(model.dose), error) @ point).tolist(), strict=True))
 
     def everywhere(self) -> Region:
         return Region(np.zeros((0, len(self.features))), np.zeros(0))

@@ -10,6 +10,7 @@ from rtocl import _progress
 from rtocl.adaptation.adapt import Adapter
 from rtocl.adaptation.applied import Applied
 from rtocl.adaptation.assessed import AssessedPlan
+from rtocl.adaptation.conditions import Conditions
 from rtocl.adaptation.requests import RiskLimit
 from rtocl.adaptation.search import Search
 from rtocl.errors import InputError, did_you_mean
@@ -88,13 +89,13 @@ def sweep(
     if not 0 < len(cases) <= MOST_POINTS:
         raise InputError(f"A sweep of {len(cases)} points is not usable. Give 1 to {MOST_POINTS}.")
 
-    searches = []
-    for number, (name, value, request) in enumerate(cases):
-        _progress.report("Sweeping", number / len(cases))
+    def run(case: tuple[str, Category, RiskLimit]) -> tuple[Conditions, Search | None, float]:
+        name, value, request = case
         own = adapter.conditions([request], {**context, **({name: value} if name else {})})[0]
-        with _progress.listening(lambda *_: None):
-            search = None if adapter.stays(own) else Search(adapter.explorer, own)
-            searches.append((own, search, search.run().lower_bound if search else 0.0))
+        search = None if adapter.stays(own) else Search(adapter.explorer, own)
+        return own, search, search.run().lower_bound if search else 0.0
+
+    searches = _progress.each(run, cases, "Sweeping")
 
     points, coverage = [], plan.case.evaluator.dvh("PTV", plan.original_dose).dose_at(0.98)
     for (name, value, request), (own, search, bound) in zip(cases, searches, strict=True):

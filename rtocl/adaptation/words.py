@@ -20,7 +20,7 @@ def in_words(condition: Condition, space: Space, point: Floats) -> str:
             return f"the limit holds at {'any allowed' if regions else 'no'} dose"
         return "; or ".join(" and ".join(map(space.describe, region.rows, region.limits)) for region in regions)
 
-    reader, parts = space.reader(request.model, condition.model.inputs), []
+    reader, parts = condition.reader(space, condition.model.inputs), []
 
     def breaks(points: Floats) -> np.ndarray:
         outcomes = condition.applied.combine(condition.model.predict_each(points @ reader.T))

@@ -6,7 +6,7 @@ import sys
 import typer
 
 from rtocl._version import RESEARCH_NOTICE, __version__
-from rtocl.cli import adapting, learning, measuring, planning
+from rtocl.cli import adapting, checking, learning, measuring, planning
 
 app = typer.Typer(
     help=f"Radiotherapy planning with a patient's predicted toxicity as a constraint. {RESEARCH_NOTICE}",
@@ -20,11 +20,14 @@ for command in (
     planning.plan,
     adapting.adapt,
     adapting.sweep,
+    checking.verify,
+    checking.compare,
     measuring.dvh,
     measuring.models,
     learning.risk,
     learning.train,
     learning.simulate,
+    checking.setup_opentps,
 ):
     app.command()(command)
 

@@ -1,18 +1,16 @@
 """The commands that adapt plans."""
 
 import math
-from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 import rtocl
-from rtocl.cli.options import Context, Facts, Force, Out, read_facts
+from rtocl.cli.options import Context, Facts, Force, Out, PlanFolder, read_facts
 from rtocl.cli.results import show_plan, show_sweep
 from rtocl.cli.terminal import say, working
 from rtocl.errors import InputError
 
-PlanFolder = Annotated[Path, Argument(metavar="PLAN", help="A folder that plan or adapt wrote.")]
 Alpha = Annotated[
     float | None, Option(metavar="SHARE", help="The share of an ensemble or forest that may break a limit.")
 ]
@@ -34,6 +32,7 @@ def adapt(
     context: Context = None,
     alpha: Alpha = None,
     trust_region: Trust = False,
+    robust: Annotated[bool, Option("--robust", help="Keep coverage, the cord and the limits under errors.")] = False,
     method: Annotated[
         str, Option(metavar="NAME", help="decomposition, or mip for one mixed-integer model.")
     ] = "decomposition",
@@ -45,9 +44,9 @@ def adapt(
     Example: rtocl adapt plans/lung --model rp2-maragno-2024 --max-risk 0.5 --set fev1=2.1 --out plans/lung-adapted
     """
     with working():
-        from rtocl._api.plans import check_plan_target
+        from rtocl._api.outputs import check_output
 
-        check_plan_target(out, force=force)
+        check_output("plan", out, force=force)
         limits = [(rtocl.RiskLimit, *pair) for pair in _paired(model, max_risk, "--model", "--max-risk")]
         benefits = [(rtocl.BenefitLimit, *pair) for pair in _paired(benefit, min_benefit, "--benefit", "--min-benefit")]
         models = [each for _, each, _ in (*limits, *benefits)]
@@ -60,7 +59,9 @@ def adapt(
         ]
         requests += [rtocl.RiskTerm(*pair) for pair in _paired(term, weight, "--term", "--weight")]
         facts = read_facts(context, set_)
-        result = rtocl.adapt(rtocl.load_plan(plan), requests, context=facts, solver=solver, method=method)
+        result = rtocl.adapt(
+            rtocl.load_plan(plan), requests, context=facts, robust=robust, solver=solver, method=method
+        )
         result.save(out, force=force)
     show_plan(result)
     say(f"\nWrote {out}.")
@@ -92,11 +93,11 @@ def sweep(
     Example: rtocl sweep plans/lung --model rp-quantec-2010 --max-risk 0.05:0.06:11 --out plans/lung-sweep
     """
     with working():
-        from rtocl._api.sweeps import check_sweep_target
+        from rtocl._api.outputs import check_output
 
         if len(model) > 1 or len(max_risk) > 1:
             raise InputError("A sweep takes one --model and --max-risk. Adapt the plan to the other limits first.")
-        check_sweep_target(out, force=force)
+        check_output("sweep", out, force=force)
         limits = _steps(max_risk[0], "--max-risk")
         varied = {
             key.strip(): _steps(steps, "--vary") if steps else None

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import rtocl
 from rtocl.cli.terminal import pairs
 
+PlanFolder = Annotated[Path, Argument(metavar="PLAN", help="A folder that plan or adapt wrote.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
 Force = Annotated[bool, Option("--force", help="Replace earlier results there.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]

@@ -33,8 +33,14 @@ def plan(
     ] = None,
     gantry: Annotated[str | None, Option(metavar="DEG,...", help="IEC angles; by default from the anatomy.")] = None,
     grid: Annotated[float | None, Option(metavar="MM", help="The dose grid; by default the protocol's.")] = None,
-    modality: Annotated[str, Option(metavar="proton", help="The kind of radiation.")] = "proton",
-    engine: Annotated[str, Option(metavar="pencil", help="The dose engine.")] = "pencil",
+    modality: Annotated[str, Option(metavar="proton|photon", help="Photons are not sequenced into leaves.")] = "proton",
+    engine: Annotated[str, Option(metavar="pencil|opentps", help="Analytical, or proton Monte Carlo.")] = "pencil",
+    machine: Annotated[Path | None, Option(metavar="FILE", help="An MCsquare beam model; by default generic.")] = None,
+    calibration: Annotated[
+        Path | None, Option(metavar="FILE|DIR", help="HU against density or stopping power; by default generic.")
+    ] = None,
+    primaries: Annotated[int | None, Option(metavar="N", help="For opentps: the protons for each spot.")] = None,
+    robust: Annotated[bool, Option("--robust", help="Keep coverage and the cord's limit under errors.")] = False,
     solver: Annotated[str, Option(metavar="NAME", help="native, clarabel or gurobi.")] = "native",
     force: Force = False,
 ) -> None:
@@ -43,16 +49,26 @@ def plan(
     Example: rtocl plan patients/lung --structure GTV=GTV-1 --out plans/lung
     """
     with working():
-        from rtocl._api.plans import check_plan_target
+        from rtocl._api.outputs import check_output
 
-        check_plan_target(out, force=force)
+        check_output("plan", out, force=force)
         chosen: dict[str, list[str]] = {}
         for standard, name in pairs(structure, "--structure", "GTV=GTV-1"):
             chosen.setdefault(standard, []).append(name)
         angles = None if gantry is None else _angles(gantry)
         patient = rtocl.load_patient(dicom, structures=chosen)
         result = rtocl.plan(
-            patient, protocol, gantry_deg=angles, grid_mm=grid, modality=modality, engine=engine, solver=solver
+            patient,
+            protocol,
+            gantry_deg=angles,
+            grid_mm=grid,
+            modality=modality,
+            engine=engine,
+            machine=machine,
+            calibration=calibration,
+            primaries=primaries,
+            robust=robust,
+            solver=solver,
         )
         result.save(out, force=force)
     show_structures(result)

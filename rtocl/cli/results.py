@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from rtocl.cli.terminal import say, table, warn
+from rtocl.cli.terminal import say, table, tell, warn
 
 if TYPE_CHECKING:
     from rtocl import Plan, Sweep
-    from rtocl.adaptation.assessed import RiskResult
+    from rtocl.adaptation.assessed import AssessedPlan, RiskResult
 
 _HEADLINES = {
     "GTV": ("D98", "D2"),
@@ -32,6 +32,9 @@ def show_plan(plan: "Plan") -> None:
     matrix = plan.case.matrix
     angles = ", ".join(f"{field.beam.gantry_deg:g}" for field in matrix.fields)
     say(f"Protocol {plan.case.protocol.name}; gantry {angles}; {matrix.beamlets} beamlets.")
+    say(f"Dose: {matrix.engine}.")
+    for goal in plan.robust_goals:
+        say(f"Under errors: {goal.goal} is met, with {goal.value:.2f} at worst ({goal.scenario}).")
     say(f"Status: {plan.status}; objective {plan.objective:.3f}, at most {plan.gap:.2%} above the best possible.")
     for result in plan.risks:
         model = result.model
@@ -42,6 +45,8 @@ def show_plan(plan: "Plan") -> None:
     if plan.unchanged:
         say("The plan is already within the limit, and is unchanged.")
     warn(plan.warnings)
+    for caveat in matrix.engine.caveats:
+        tell(f"Note: {caveat}")
 
 
 def _outcome(result: "RiskResult") -> str:
@@ -56,25 +61,36 @@ def _outcome(result: "RiskResult") -> str:
         ", at the worst of the context" * bool(result.applied.intervals)
         + ", in the trust region" * request.trust_region
     )
+    if result.worst_risk is not None:
+        terms += f"; under errors at worst {show(result.worst_risk)}"
     return f"{'risk' if request.sign > 0 else 'benefit'}: {show(result.baseline)} -> {show(result.risk)} ({terms})"
 
 
-def _show_metrics(plan: "Plan") -> None:
+def headlines(plan: "AssessedPlan", *others: tuple[str, str]) -> list[tuple[str, str]]:
+    """The structures and metrics worth showing: the usual ones, and those of goals and models."""
+    features = [goal.feature for goal in plan.case.protocol.goals]
+    features += [each.feature for result in plan.risks for each in result.model.dose.values()]
+    used = {*others, *((feature.structure, str(feature.metric)) for feature in features)}
+    every = ((name, metric) for name, metrics in plan.metrics.items() for metric in metrics)
+    return [(name, metric) for name, metric in every if metric in _HEADLINES.get(name, ()) or (name, metric) in used]
+
+
+def labelled(metric: str) -> str:
     from rtocl.dose.metrics import Metric
 
+    return f"{metric} ({Metric.parse(metric).unit})"
+
+
+def _show_metrics(plan: "Plan") -> None:
     goals: dict[tuple[str, str], list[str]] = {}
     for goal, result in zip(plan.case.protocol.goals, plan.goals, strict=True):
         verdict = f"{'<=' if goal.upper else '>='} {goal.limit:g}: {'met' if result.met else 'NOT MET'}"
         goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
-    used = {(d.feature.structure, str(d.feature.metric)) for result in plan.risks for d in result.model.dose.values()}
     before, rows = plan.baseline_metrics, []
-    for name, metrics in plan.metrics.items():
-        for metric, value in metrics.items():
-            if metric in _HEADLINES.get(name, ()) or (name, metric) in {*goals, *used}:
-                old = before[name][metric] if before else None
-                values = [f"{value:.2f}"] if old is None else [f"{old:.2f}", f"{value:.2f}", f"{value - old:+.2f}"]
-                label = f"{metric} ({Metric.parse(metric).unit})"
-                rows.append((name, label, *values, "; ".join(goals.get((name, metric), ()))))
+    for name, metric in headlines(plan):
+        value, old = plan.metrics[name][metric], before[name][metric] if before else None
+        values = [f"{value:.2f}"] if old is None else [f"{old:.2f}", f"{value:.2f}", f"{value - old:+.2f}"]
+        rows.append((name, labelled(metric), *values, "; ".join(goals.get((name, metric), ()))))
     columns = ("Baseline", "Adapted", "Change") if before else ("Value",)
     table(("Structure", "Metric", *columns, "Goal"), rows, text_columns=2)
 

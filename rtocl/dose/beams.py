@@ -1,6 +1,7 @@
 """Beam geometry after IEC 61217, and the choice of default beams."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from rtocl._arrays import Floats
 from rtocl.errors import InputError
 from rtocl.patient.grid import Triple
 from rtocl.patient.patient import Patient
+
+# The distances from the isocentre at which a beam starts to diverge in X and in Y.
+Source = tuple[float, float]
 
 # For each DICOM patient position: the patient's direction that points to the gantry (IEC Y), and to the ceiling (Z).
 _ROOM_AXES = {
@@ -37,16 +41,15 @@ class Beam:
         sin, cos = math.sin(math.radians(self.gantry_deg)), math.cos(math.radians(self.gantry_deg))
         return np.array([cos * x - sin * z, y, -(sin * x + cos * z)])
 
-    def view(self, points_mm: Floats, source_mm: float) -> Floats:
-        """The beam's-eye view of points: X and Y projected on the isocentre's plane, and depth from the source."""
+    def view(self, points_mm: Floats, source_mm: Source) -> Floats:
+        """The beam's-eye view of points: X and Y projected on the isocentre's plane, and the distance past it."""
         view = (points_mm - np.asarray(self.isocentre_mm)) @ self.axes.T
-        view[:, 2] += source_mm
-        view[:, :2] *= source_mm / view[:, 2:]
+        view[:, :2] /= 1 + view[:, 2:] / source_mm
         return view
 
 
-def default_angles(patient: Patient) -> tuple[float, ...]:
-    """Three gantry angles, 45 degrees apart, on the tumour's side, with the shortest paths from skin to target."""
+def default_angles(patient: Patient, fan_deg: Sequence[int]) -> tuple[float, ...]:
+    """A fan of gantry angles, as far on the tumour's side as it fits, with the shortest paths from skin to target."""
     centre = patient.structure("PTV").centroid_mm
     section = patient.structure("Body").section(centre[2])
     side = 1 if centre[0] >= patient.structure("SpinalCord").centroid_mm[0] else -1
@@ -59,6 +62,9 @@ def default_angles(patient: Patient) -> tuple[float, ...]:
             section.intersection(shapely.LineString([centre[:2], centre[:2] + 1000 * direction(angle)])).length
         )
 
-    fans = [tuple(sorted(float((middle + turn) % 360) for turn in (-45, 0, 45))) for middle in range(0, 360, 15)]
-    on_side = [fan for fan in fans if all(side * direction(angle)[0] > -1e-9 for angle in fan)]
-    return min(on_side, key=lambda fan: sum(map(depth_mm, fan)))
+    def crossing(fan: tuple[float, ...]) -> float:
+        return round(sum(max(-side * direction(angle)[0], 0) for angle in fan), 6)
+
+    fans = [tuple(sorted(float((middle + turn) % 360) for turn in fan_deg)) for middle in range(0, 360, 15)]
+    least = min(map(crossing, fans))
+    return min((fan for fan in fans if crossing(fan) == least), key=lambda fan: sum(map(depth_mm, fan)))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from rtocl._arrays import Floats
+from rtocl._arrays import Floats, Ints
 from rtocl.dose.metrics import Feature, Metric
 from rtocl.dose.probe import Probe
 from rtocl.dose.sampling import extreme_candidates, volume_samples
@@ -15,6 +15,8 @@ from rtocl.errors import InputError, did_you_mean
 from rtocl.patient.grid import Grid, Image
 from rtocl.patient.names import quoted
 from rtocl.patient.structure import Structure
+
+_BINS = 4096
 
 
 class Sampler:
@@ -26,6 +28,7 @@ class Sampler:
         points, volumes = volume_samples(structure)
         self.probe = Probe.at(grid, points)
         self.shares = volumes / volumes.sum()
+        self.largest_share = float(self.shares.max())
         self._last: DVH | None = None
 
     def dvh(self, dose: Image) -> "DVH":
@@ -75,18 +78,23 @@ class DVH:
         return self.sampler.extremes.read(self.dose.values)
 
     @cached_property
-    def _hottest_first(self) -> tuple[Floats, Floats]:
-        """Doses in descending order, and the share of the volume down to the middle of each sample."""
-        order = np.argsort(-self.samples_gy)
-        shares = self.sampler.shares[order]
-        return self.samples_gy[order], np.cumsum(shares) - shares / 2
+    def _binned(self) -> tuple[Ints, Floats]:
+        """Each sample's bin, from the hottest, and the share of the volume before each bin."""
+        lowest, highest = self.samples_gy.min(), self.samples_gy.max()
+        bins = ((highest - self.samples_gy) * (_BINS / max(highest - lowest, 1e-9))).astype(np.intp)
+        return bins, np.r_[0, np.cumsum(np.bincount(bins, self.sampler.shares))]
 
     def dose_at(self, share: float) -> float:
         """The least dose in the hottest share of the volume."""
         if not 0 < share < 1:
             return float(self.extremes_gy.max() if share <= 0 else self.extremes_gy.min())
-        doses, shares = self._hottest_first
-        return float(np.interp(share, shares, doses))
+        # Only the bins around the share need sorting. A sample stands at the middle of its own share.
+        (bins, before), reach = self._binned, self.sampler.largest_share
+        first, last = np.maximum(np.searchsorted(before, [share - 2 * reach, share + 2 * reach]) - 1, 0)
+        near = np.flatnonzero((bins >= first) & (bins <= last))
+        near = near[np.argsort(-self.samples_gy[near])]
+        shares = self.sampler.shares[near]
+        return float(np.interp(share, before[first] + np.cumsum(shares) - shares / 2, self.samples_gy[near]))
 
     def share_at(self, dose_gy: float) -> float:
         """The share of the volume that receives at least a dose."""

@@ -1,69 +1,67 @@
-"""The deposition matrix, and the settings from which an engine builds it."""
+"""The deposition matrix."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from rtocl import _progress
 from rtocl._arrays import Floats, Ints
 from rtocl._jit import kernel, parallel_kernel, prange
+from rtocl.dose.calibration import within_body
+from rtocl.dose.engine import Engine
 from rtocl.dose.evaluator import Sampler
-from rtocl.dose.proton.spots import ProtonField
-from rtocl.errors import InputError
+from rtocl.dose.regions import aim, dose_region
+from rtocl.dose.settings import BeamSettings
+from rtocl.dose.uncertainty import ErrorScenario
 from rtocl.patient.grid import Grid, Image
-
-
-@dataclass(frozen=True)
-class BeamSettings:
-    """How a patient is irradiated, and how finely it is computed. Without angles, the anatomy decides."""
-
-    gantry_deg: tuple[float, ...] = ()
-    grid_mm: float = 5.0
-    spot_spacing_mm: float = 10.0
-    layer_spacing_mm: float = 10.0
-    target_margin_mm: float = 5.0
-
-    def __post_init__(self) -> None:
-        for name, value, lowest, highest in (
-            ("dose grid", self.grid_mm, 1, 20),
-            ("spot spacing", self.spot_spacing_mm, 2, 40),
-            ("layer spacing", self.layer_spacing_mm, 1, 40),
-            ("target margin", self.target_margin_mm, 0, 30),
-        ):
-            if not lowest <= value <= highest:
-                raise InputError(f"A {name} of {value:g} mm is not usable. Give {lowest} to {highest} mm.")
-        if bad := [angle for angle in self.gantry_deg if not 0 <= angle < 360]:
-            raise InputError(f"The gantry angle {bad[0]:g} is not usable. Give degrees from 0 up to 360 (IEC 61217).")
-        if len(set(self.gantry_deg)) < len(self.gantry_deg):
-            raise InputError("A gantry angle is given twice. Give each once.")
+from rtocl.patient.patient import Patient
 
 
 @dataclass(frozen=True, eq=False)
 class DoseMatrix:
-    """`values[voxel, beamlet]` is the dose in Gy, for the whole course, of one unit of weight. No entry is negative.
-
-    Attributes:
-        unit: What one unit of weight is.
-        engine: The engine, machine and calibration, in words.
-        caveats: Known limits of the engine, which every report states.
-    """
+    """`values[voxel, beamlet]` is the dose in Gy, for the whole course, of one unit of weight. No entry is negative."""
 
     grid: Grid
     values: sparse.csr_array
-    fields: tuple[ProtonField, ...]
-    unit: str
-    engine: str
-    caveats: tuple[str, ...] = ()
+    fields: tuple[Any, ...]  # of the engine's kind
+    engine: Engine
     _mean_rows: dict[Sampler, Floats] = field(default_factory=dict, init=False, repr=False)
+    _last: dict[bytes, Image] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(cls, patient: Patient, settings: BeamSettings, engine: Engine) -> "DoseMatrix":
+        _progress.report("Placing beamlets")
+        ct = within_body(patient)
+        fields = engine.place(ct, *aim(patient, settings, engine.fan_deg), settings)
+        grid, voxels = dose_region(patient, settings.grid_mm)
+        return cls(grid, engine.deposit(ct, fields, grid, voxels), fields, engine)
 
     @property
     def beamlets(self) -> int:
         return int(self.values.shape[1])
 
+    @cached_property
+    def neighbours(self) -> Ints:
+        """The pairs of beamlets whose weights should be alike."""
+        firsts = np.cumsum([0, *(each.beamlets for each in self.fields)])
+        return np.concatenate([first + each.neighbours for first, each in zip(firsts, self.fields, strict=False)])
+
+    def under(self, scenario: ErrorScenario, ct: Image, voxels: Ints) -> "DoseMatrix":
+        """The same beamlets under set-up and range errors, in some voxels."""
+        fields = tuple(map(scenario.moved, self.fields))
+        return replace(self, values=self.engine.deposit(ct, fields, self.grid, voxels, scenario.density), fields=fields)
+
     def dose(self, weights: Floats) -> Image:
-        matrix = self.values
-        flat = _multiply(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(weights, dtype=float))
-        return Image(self.grid, flat.reshape(self.grid.shape))
+        """The last one is kept, because many limits ask for it in turn."""
+        key, matrix = (weights := np.ascontiguousarray(weights, dtype=float)).tobytes(), self.values
+        if (dose := self._last.get(key)) is None:
+            flat = _multiply(matrix.indptr, matrix.indices, matrix.data, weights)
+            self._last.clear()
+            dose = self._last[key] = Image(self.grid, flat.reshape(self.grid.shape))
+        return dose
 
     def row(self, voxel_weights: Floats) -> Floats:
         """The beamlet coefficients of a weighted sum of voxel doses."""

@@ -1,11 +1,13 @@
 """Where dose is computed and where beamlets are aimed: the same for every engine."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
 from rtocl._arrays import Floats, Ints
 from rtocl.dose.beams import Beam, default_angles
-from rtocl.dose.matrix import BeamSettings
+from rtocl.dose.settings import BeamSettings
 from rtocl.patient import algebra
 from rtocl.patient.grid import Grid
 from rtocl.patient.patient import Patient
@@ -22,11 +24,12 @@ def dose_region(patient: Patient, spacing_mm: float) -> tuple[Grid, Ints]:
     return grid, np.flatnonzero(ndimage.maximum_filter(inside, 3))
 
 
-def aim(patient: Patient, settings: BeamSettings) -> tuple[list[Beam], Floats]:
+def aim(patient: Patient, settings: BeamSettings, fan_deg: Sequence[int]) -> tuple[list[Beam], Floats]:
     """The beams, centred on the PTV, and points that fill the targets with their margin."""
     ptv = patient.structure("PTV")
     isocentre = tuple(np.round(ptv.centroid_mm, 1).tolist())
-    beams = [Beam(angle, isocentre, patient.position) for angle in settings.gantry_deg or default_angles(patient)]
+    angles = settings.gantry_deg or default_angles(patient, fan_deg)
+    beams = [Beam(angle, isocentre, patient.position) for angle in angles]
 
     target = algebra.union([ptv, patient.structure("GTV")])
     lower, upper = target.bounds_mm

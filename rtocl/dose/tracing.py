@@ -1,48 +1,22 @@
 """Ray tracing from the source through the CT, to water-equivalent depth."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from rtocl._arrays import Floats, Ints
 from rtocl._jit import kernel, parallel_kernel, prange
-from rtocl.dose.beams import Beam
+from rtocl.dose.beams import Beam, Source
 from rtocl.patient.grid import Image
-from rtocl.patient.patient import Patient
 
-_RAY_SPACING_MM = 2.0
-_STEP_MM = 1.0
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """A piecewise linear map from Hounsfield units to stopping power relative to water, constant beyond its ends."""
-
-    name: str
-    hu: tuple[float, ...]
-    stopping_power: tuple[float, ...]
-
-    def apply(self, patient: Patient) -> Image:
-        """Stopping powers within the body. Everything outside it, the couch too, counts as vacuum."""
-        body = patient.structure("Body")
-        lower, upper = body.bounds_mm
-        ct = patient.ct.cropped(lower - 1, upper + 1)
-        lowest = int(np.floor(self.hu[0]))
-        table = np.interp(np.arange(lowest, self.hu[-1] + 1), self.hu, self.stopping_power).astype(np.float32)
-        values = np.stack([table.take(plane.astype(np.int32) - lowest, mode="clip") for plane in ct.values])
-        values *= body.mask(ct.grid)
-        return Image(ct.grid, values)
-
-
-# Air, fat, water, muscle, soft bone and dense bone: the usual shape of a stoichiometric curve, for no real scanner.
-GENERIC_CALIBRATION = Calibration(
-    "generic", (-1000, -100, 0, 50, 120, 1500, 3071), (0.001, 0.94, 1.0, 1.045, 1.085, 1.72, 2.45)
-)
+RAY_MM = 2.0
+_LONGEST_STEP_MM = 1.25
 
 
 @dataclass(frozen=True, eq=False)
 class DepthMap:
-    """Water-equivalent depth in mm on a fan of rays, indexed [Y, X, depth from the source]."""
+    """Water-equivalent depth in mm on a fan of rays, indexed [plane, Y, X]. `origin` is in the beam's-eye view."""
 
     origin: Floats
     spacing: Floats
@@ -53,22 +27,36 @@ class DepthMap:
         return _interpolate(self.values, (view - self.origin) / self.spacing)
 
     @property
-    def depths_mm(self) -> Floats:
-        """The distance from the source of each plane of the fan."""
-        return self.origin[2] + self.spacing[2] * np.arange(self.values.shape[2])
+    def planes_mm(self) -> Floats:
+        """The distance of each plane past the isocentre."""
+        return self.origin[2] + self.spacing[2] * np.arange(len(self.values))
 
 
-def trace(stopping_power: Image, beam: Beam, source_mm: float, lower_mm: Floats, upper_mm: Floats) -> DepthMap:
-    """Trace the rays that cross the isocentre's plane between two (X, Y) corners, through the whole image."""
-    grid = stopping_power.grid
-    ends = [grid.axis(dimension)[[0, -1]] for dimension in range(3)]
+def trace(
+    medium: Image,
+    beam: Beam,
+    source_mm: Source,
+    around: Floats,
+    *,
+    margin_mm: float = 0.0,
+    plane_mm: float = 2.0,
+    through_mm: float = 0.0,
+    ray_mm: float = RAY_MM,
+) -> DepthMap:
+    """Trace through the whole image the rays around some (X, Y) points. One plane lies at `through_mm`."""
+    grid = medium.grid
+    ends = [
+        grid.axis(dimension)[[0, -1]] + np.array([-0.5, 0.5]) * grid.spacing_mm[dimension] for dimension in range(3)
+    ]
     depths = beam.view(np.array(np.meshgrid(*ends)).reshape(3, -1).T, source_mm)[:, 2]
-    reach = max(grid.spacing_mm) + 5
-    spacing = np.array([_RAY_SPACING_MM, _RAY_SPACING_MM, _STEP_MM])
-    origin = np.floor(np.r_[lower_mm, depths.min() - reach] / spacing) * spacing
-    size = np.ceil((np.r_[upper_mm, depths.max() + reach] - origin) / spacing).astype(int) + 1
-    source = grid.coordinates(np.asarray(beam.isocentre_mm) - source_mm * beam.axes[2])
-    values = _integrate(stopping_power.values, source, beam.axes / grid.spacing_mm, source_mm, origin, spacing, size)
+    spacing, anchor = np.array([ray_mm, ray_mm, plane_mm]), np.array([0, 0, through_mm])
+    lower = np.r_[around[:, :2].min(axis=0) - margin_mm, depths.min() - 4 * plane_mm]
+    upper = np.r_[around[:, :2].max(axis=0) + margin_mm, depths.max() + 4 * plane_mm]
+    origin = anchor + np.floor((lower - anchor) / spacing) * spacing
+    size = np.ceil((upper - origin) / spacing).astype(int) + 2
+    centre, axes = grid.coordinates(beam.isocentre_mm), beam.axes / grid.spacing_mm
+    steps = math.ceil(plane_mm / _LONGEST_STEP_MM)
+    values = _integrate(medium.values, centre, axes, np.array(source_mm, dtype=float), origin, spacing, size, steps)
     return DepthMap(origin, spacing, values)
 
 
@@ -90,24 +78,33 @@ def _trilinear(values: Floats, a: float, b: float, c: float) -> float:
 
 @parallel_kernel
 def _integrate(
-    values: Floats, source: Floats, axes: Floats, source_mm: float, origin: Floats, spacing: Floats, size: Ints
+    values: Floats,
+    centre: Floats,
+    axes: Floats,
+    source: Floats,
+    origin: Floats,
+    spacing: Floats,
+    size: Ints,
+    steps: int,
 ) -> Floats:
     nz, ny, nx = values.shape
-    out = np.empty((size[1], size[0], size[2]), dtype=np.float32)
+    out = np.zeros((size[2], size[1], size[0]), dtype=np.float32)
     for j in prange(size[1]):
-        for i in range(size[0]):
-            u, v = (origin[0] + i * spacing[0]) / source_mm, (origin[1] + j * spacing[1]) / source_mm
-            dx = u * axes[0, 0] + v * axes[1, 0] + axes[2, 0]
-            dy = u * axes[0, 1] + v * axes[1, 1] + axes[2, 1]
-            dz = u * axes[0, 2] + v * axes[1, 2] + axes[2, 2]
-            length = spacing[2] * np.sqrt(1 + u * u + v * v)
-            total = 0.0
-            for k in range(size[2]):
-                out[j, i, k] = total
-                t = origin[2] + (k + 0.5) * spacing[2]
-                x, y, z = source[0] + t * dx, source[1] + t * dy, source[2] + t * dz
-                if -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5 and -0.5 <= z <= nz - 0.5:
-                    total += length * _trilinear(values, z, y, x)
+        v = origin[1] + j * spacing[1]
+        for k in range(size[2] - 1):
+            for i in range(size[0]):
+                u = origin[0] + i * spacing[0]
+                total = 0.0
+                for step in range(steps):
+                    t = origin[2] + (k + (step + 0.5) / steps) * spacing[2]
+                    a, b = u * (1 + t / source[0]), v * (1 + t / source[1])
+                    x = centre[0] + a * axes[0, 0] + b * axes[1, 0] + t * axes[2, 0]
+                    y = centre[1] + a * axes[0, 1] + b * axes[1, 1] + t * axes[2, 1]
+                    z = centre[2] + a * axes[0, 2] + b * axes[1, 2] + t * axes[2, 2]
+                    if -0.5 <= x <= nx - 0.5 and -0.5 <= y <= ny - 0.5 and -0.5 <= z <= nz - 0.5:
+                        total += _trilinear(values, z, y, x)
+                length = spacing[2] / steps * np.sqrt(1 + (u / source[0]) ** 2 + (v / source[1]) ** 2)
+                out[k + 1, j, i] = out[k, j, i] + length * total
     return out
 
 
@@ -115,5 +112,5 @@ def _integrate(
 def _interpolate(values: Floats, index: Floats) -> Floats:
     out = np.empty(len(index))
     for p in prange(len(index)):
-        out[p] = _trilinear(values, index[p, 1], index[p, 0], index[p, 2])
+        out[p] = _trilinear(values, index[p, 2], index[p, 1], index[p, 0])
     return out

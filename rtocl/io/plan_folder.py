@@ -1,6 +1,5 @@
 """Plan folders: the results, DICOM files, and in data/ all that is needed to adapt the plan later."""
 
-import json
 import zipfile
 import zlib
 from dataclasses import asdict
@@ -14,22 +13,21 @@ from scipy import sparse
 from rtocl.adaptation.applied import Applied
 from rtocl.adaptation.assessed import AssessedPlan, RiskResult
 from rtocl.adaptation.requests import BenefitLimit, RiskLimit, RiskTerm, settings
-from rtocl.dose.beams import Beam
 from rtocl.dose.matrix import DoseMatrix
-from rtocl.dose.proton.spots import Layer, ProtonField
 from rtocl.errors import InputError
 from rtocl.io.dicom.write import write_plan_dicom
+from rtocl.io.engines import restored_engine, restored_field, stored_engine
 from rtocl.io.model_file import ModelData
 from rtocl.io.protocol_file import ProtocolData
 from rtocl.io.summary import FORMAT, summarise, write_metrics
-from rtocl.io.text import check_format, read_json
+from rtocl.io.text import check_format, read_json, write_json
 from rtocl.patient.grid import Grid, Image
 from rtocl.patient.patient import Patient, Study
 from rtocl.patient.structure import Slab, Structure
-from rtocl.planning.plan import Case
+from rtocl.planning.case import Case, GoalResult
 
 CONTENTS = (
-    *("summary.json", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png"),
+    *("summary.json", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png", "fluence.png"),
     *("dicom", "dicom/R[DS].dcm", "data", "data/plan.json", "data/patient.npz", "data/matrix.npz"),
 )
 _REQUESTS: dict[str, Any] = {"max_risk": RiskLimit, "min_benefit": BenefitLimit, "weight": RiskTerm}
@@ -38,7 +36,7 @@ _STORED_AS_IS = ("objective", "gap", "solver", "unchanged")
 
 def write_plan(plan: AssessedPlan, folder: Path) -> None:
     """Write all but the figures into an empty folder."""
-    _write_json(folder / "summary.json", summarise(plan), indent=2)
+    write_json(folder / "summary.json", summarise(plan))
     write_metrics(plan, folder / "metrics.csv")
     write_plan_dicom(plan, folder / "dicom")
 
@@ -64,6 +62,7 @@ def write_plan(plan: AssessedPlan, folder: Path) -> None:
         "seconds": dict(plan.seconds),
         "warnings": plan.warnings,
         "baseline_warnings": plan.baseline_warnings,
+        "robust_goals": list(map(asdict, plan.robust_goals)),
         "protocol": ProtocolData.of(plan.case.protocol).model_dump(),
         "patient": {
             "grid": asdict(ct.grid),
@@ -76,24 +75,19 @@ def write_plan(plan: AssessedPlan, folder: Path) -> None:
         "matrix": {
             "grid": asdict(matrix.grid),
             "fields": [asdict(field) for field in matrix.fields],
-            **{key: getattr(matrix, key) for key in ("unit", "engine", "caveats")},
+            "engine": stored_engine(matrix.engine),
         },
         "risks": [
             {
                 "model": ModelData.of(result.model).model_dump(exclude_defaults=True),
                 "context": dict(result.applied.context),
                 "request": settings(result.request),
-                **{key: getattr(result, key) for key in ("baseline", "risk", "constraint")},
+                **{key: getattr(result, key) for key in ("baseline", "risk", "constraint", "worst_risk")},
             }
             for result in plan.risks
         ],
     }
-    _write_json(data / "plan.json", description)
-
-
-def _write_json(path: Path, data: Any, indent: int | None = None) -> None:
-    text = json.dumps(data, indent=indent, ensure_ascii=False, allow_nan=False, default=lambda array: array.tolist())
-    path.write_text(text + "\n", encoding="utf-8")
+    write_json(data / "plan.json", description, indent=None)
 
 
 def read_plan(folder: Path) -> AssessedPlan:
@@ -108,7 +102,10 @@ def read_plan(folder: Path) -> AssessedPlan:
         if weights.shape[1:] != (matrix.beamlets,) or not np.all(weights >= 0):
             raise ValueError("the weights do not fit the matrix")
         return AssessedPlan(
-            case=Case(patient, ProtocolData.model_validate(stored["protocol"]).build(), matrix),
+            case=Case(
+                patient, ProtocolData.model_validate(stored["protocol"]).build(), matrix, bool(stored["robust_goals"])
+            ),
+            robust_goals=tuple(GoalResult(**goal) for goal in stored["robust_goals"]),
             weights=weights[0],
             baseline_weights=weights[1] if len(weights) > 1 else None,
             seconds=stored["seconds"],
@@ -152,22 +149,19 @@ def _patient(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Patient:
 
 
 def _matrix(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> DoseMatrix:
-    fields = tuple(
-        ProtonField(
-            Beam(**field["beam"] | {"isocentre_mm": tuple(field["beam"]["isocentre_mm"])}),
-            tuple(Layer(**layer | {"spots_mm": np.array(layer["spots_mm"])}) for layer in field["layers"]),
-        )
-        for field in stored["fields"]
-    )
+    engine = restored_engine(stored["engine"])
+    fields = tuple(restored_field(field, engine) for field in stored["fields"])
     grid = _grid(stored["grid"])
     shape = (grid.voxels, sum(field.beamlets for field in fields))
     values = sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"]), shape=shape)
     values.check_format()  # the kernels do not check bounds
-    return DoseMatrix(grid, values, fields, stored["unit"], stored["engine"], tuple(stored["caveats"]))
+    return DoseMatrix(grid, values, fields, engine)
 
 
 def _risk(stored: dict[str, Any]) -> RiskResult:
     kind = next(kind for key, kind in _REQUESTS.items() if key in stored["request"])
     request = kind(ModelData.model_validate(stored["model"]).build(), **stored["request"])
     context = {key: tuple(value) if isinstance(value, list) else value for key, value in stored["context"].items()}
-    return RiskResult(Applied(request, context), stored["baseline"], stored["risk"], stored["constraint"])
+    return RiskResult(
+        Applied(request, context), stored["baseline"], stored["risk"], stored["constraint"], stored["worst_risk"]
+    )

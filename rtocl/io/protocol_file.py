@@ -6,7 +6,8 @@ from typing import Any
 
 from pydantic import Field
 
-from rtocl.dose.matrix import BeamSettings
+from rtocl.dose.settings import BeamSettings
+from rtocl.dose.uncertainty import Uncertainty
 from rtocl.errors import InputError, did_you_mean, located
 from rtocl.io.text import Strict, check_format, read_toml, validated
 from rtocl.planning.protocol import HIGHEST_DOSE_GY, Goal, Protocol, Term
@@ -29,10 +30,20 @@ class _Conformity(_Mean):
     to_mm: float = Field(30.0, gt=0)
 
 
+_TERMS: dict[Any, type[_Mean]] = {"fidelity": _Fidelity, "mean": _Mean, "conformity": _Conformity}
+
+
 class _Objective(Strict):
     fidelity: list[_Fidelity] = Field(min_length=1)
     mean: tuple[_Mean, ...] = ()
     conformity: tuple[_Conformity, ...] = ()
+    smoothness: float = Field(Protocol.smoothness, ge=0)
+
+
+class _Robustness(Strict):
+    setup_mm: float = Uncertainty.setup_mm
+    range_percent: float = Uncertainty.range_percent
+    goals: tuple[str, ...] = ()
 
 
 class _Beams(Strict):
@@ -40,6 +51,7 @@ class _Beams(Strict):
     grid_mm: float = BeamSettings.grid_mm
     spot_spacing_mm: float = BeamSettings.spot_spacing_mm
     layer_spacing_mm: float = BeamSettings.layer_spacing_mm
+    beamlet_mm: float = BeamSettings.beamlet_mm
     target_margin_mm: float = BeamSettings.target_margin_mm
 
 
@@ -53,9 +65,10 @@ class ProtocolData(Strict):
     goals: tuple[str, ...] = ()
     objective: _Objective
     beams: _Beams = _Beams()
+    robustness: _Robustness = _Robustness()
 
     def build(self) -> Protocol:
-        terms = tuple(Term(kind, **dict(term)) for kind, terms in self.objective for term in terms)  # type: ignore[arg-type]
+        terms = tuple(Term(kind, **dict(term)) for kind in _TERMS for term in getattr(self.objective, kind))
         if (highest := max(term.dose_gy for term in terms)) > HIGHEST_DOSE_GY:
             raise InputError(f"dose_gy = {highest:g} looks like cGy. Give it in Gy.")
         if highest == 0:
@@ -69,6 +82,9 @@ class ProtocolData(Strict):
             ptv_margin_mm=self.ptv_margin_mm,
             optional=self.optional,
             beams=BeamSettings(**dict(self.beams)),
+            smoothness=self.objective.smoothness,
+            uncertainty=Uncertainty(self.robustness.setup_mm, self.robustness.range_percent),
+            robustness=tuple(map(Goal.parse, self.robustness.goals)),
         )
 
     @classmethod
@@ -77,10 +93,15 @@ class ProtocolData(Strict):
             kind: [
                 {key: getattr(term, key) for key in schema.model_fields} for term in protocol.terms if term.kind == kind
             ]
-            for kind, schema in (("fidelity", _Fidelity), ("mean", _Mean), ("conformity", _Conformity))
+            for kind, schema in _TERMS.items()
         }
-        data = {key: value for key, value in asdict(protocol).items() if key != "terms"}
-        return cls.model_validate({**data, "goals": list(map(str, protocol.goals)), "objective": objective})
+        data = {key: value for key, value in asdict(protocol).items() if key in cls.model_fields}
+        data["goals"], data["objective"] = (
+            list(map(str, protocol.goals)),
+            objective | {"smoothness": protocol.smoothness},
+        )
+        data["robustness"] = asdict(protocol.uncertainty) | {"goals": list(map(str, protocol.robustness))}
+        return cls.model_validate(data)
 
 
 def read_protocol(name_or_path: str | Path) -> Protocol:

@@ -1,6 +1,5 @@
 """What a plan folder says about its plan: summary.json and metrics.csv."""
 
-import csv
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,30 +8,39 @@ from rtocl._version import RESEARCH_NOTICE, __version__
 from rtocl.adaptation.assessed import AssessedPlan
 from rtocl.adaptation.requests import settings
 from rtocl.dose.metrics import Metric
+from rtocl.dose.proton.engine import ProtonEngine
+from rtocl.io.text import write_csv
 
 FORMAT = 1
 
 
+def heading() -> dict[str, Any]:
+    """How every file of results starts."""
+    return {"format": FORMAT, "rtocl": __version__, "notice": RESEARCH_NOTICE}
+
+
 def summarise(plan: AssessedPlan) -> dict[str, Any]:
     """A plan's results as plain data, without the patient's identity."""
-    case = plan.case
+    case, engine = plan.case, plan.case.matrix.engine
     summary = {
-        "format": FORMAT,
-        "rtocl": __version__,
-        "notice": RESEARCH_NOTICE,
+        **heading(),
         "status": plan.status,
         "objective": plan.objective,
         "gap": plan.gap,
         "protocol": case.protocol.name,
         "solver": plan.solver,
-        "engine": case.matrix.engine,
-        "caveats": list(case.matrix.caveats),
+        "modality": engine.modality,
+        "engine": str(engine),
+        "machine": engine.machine.name if isinstance(engine, ProtonEngine) else "generic",
+        "calibration": engine.calibration.name,
+        "caveats": list(engine.caveats),
         "gantry_deg": [field.beam.gantry_deg for field in case.matrix.fields],
         "grid_mm": case.protocol.beams.grid_mm,
         "beamlets": case.matrix.beamlets,
         "structures": dict(case.patient.origins),
         "metrics": plan.metrics,
-        "goals": [asdict(goal) for goal in plan.goals],
+        "goals": [goal.summary() for goal in plan.goals],
+        "robust": case.robust,
         "risks": [
             {
                 "model": result.model.name,
@@ -41,6 +49,7 @@ def summarise(plan: AssessedPlan) -> dict[str, Any]:
                 **settings(result.request),
                 "baseline": result.baseline,
                 "risk": result.risk,
+                **({"worst_risk": result.worst_risk} if case.robust else {}),
                 "risk_is_ceiling": result.risk in result.model.ceilings,
                 "constraint": result.constraint,
                 "context": {key: list(v) if isinstance(v, tuple) else v for key, v in result.applied.context.items()},
@@ -50,22 +59,18 @@ def summarise(plan: AssessedPlan) -> dict[str, Any]:
         "seconds": {stage: round(seconds, 3) for stage, seconds in plan.seconds.items()},
         "warnings": list(plan.warnings),
     }
+    if case.robust:
+        summary["robustness"] = asdict(case.protocol.uncertainty) | {"goals": [g.summary() for g in plan.robust_goals]}
     if plan.baseline_metrics:
         summary |= {"unchanged": plan.unchanged, "baseline_metrics": plan.baseline_metrics}
     return summary
 
 
 def write_metrics(plan: AssessedPlan, path: Path) -> None:
-    before = plan.baseline_metrics
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(["structure", "metric", "unit", "value", *(["baseline"] if before else [])])
-        for name, metrics in plan.metrics.items():
-            for metric, value in metrics.items():
-                values = [value, before[name][metric]] if before else [value]
-                writer.writerow([as_text(name), metric, Metric.parse(metric).unit, *(f"{v:.4f}" for v in values)])
-
-
-def as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    tables = {"value": plan.metrics} | ({"baseline": plan.baseline_metrics} if plan.baseline_metrics else {})
+    rows = [
+        [name, metric, Metric.parse(metric).unit, *(round(table[name][metric], 4) for table in tables.values())]
+        for name, metrics in plan.metrics.items()
+        for metric in metrics
+    ]
+    write_csv(path, [["structure", "metric", "unit", *tables], *rows])

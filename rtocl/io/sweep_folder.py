@@ -1,13 +1,11 @@
 """Sweep folders: sweep.csv and what it was made from."""
 
-import csv
-import json
 from pathlib import Path
 from typing import Any
 
-from rtocl._version import RESEARCH_NOTICE, __version__
 from rtocl.adaptation.sweep import Sweep
-from rtocl.io.summary import FORMAT, as_text
+from rtocl.io.summary import heading
+from rtocl.io.text import write_csv, write_json
 
 CONTENTS = ("sweep.csv", "sweep.png", "sweep.json")
 
@@ -28,6 +26,8 @@ def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
             "lowest_risk": None if plan else point.risk,
             "d98_lost_per_point": point.price,
         }
+        if sweep.plan.case.robust:
+            row["worst_risk"] = plan.risks[-1].worst_risk if plan else None
         metrics = plan.metrics if plan else {}
         rows.append(
             row
@@ -39,14 +39,9 @@ def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
 
 def write_sweep(sweep: Sweep, folder: Path) -> None:
     rows = sweep_rows(sweep)
-    with (folder / "sweep.csv").open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(as_text, rows[0]))
-        writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in rows)
+    write_csv(folder / "sweep.csv", [rows[0], *(row.values() for row in rows)])
     about = {
-        "format": FORMAT,
-        "rtocl": __version__,
-        "notice": RESEARCH_NOTICE,
+        **heading(),
         "protocol": sweep.plan.case.protocol.name,
         "model": sweep.limit.model.name,
         "simulated": sweep.limit.model.simulated,
@@ -55,4 +50,4 @@ def write_sweep(sweep: Sweep, folder: Path) -> None:
         "context": dict(sweep.context),
         "warnings": sweep.warnings,
     }
-    (folder / "sweep.json").write_text(json.dumps(about, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    write_json(folder / "sweep.json", about)

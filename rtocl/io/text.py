@@ -1,9 +1,13 @@
-"""The one place where text files are decoded, parsed and checked against a schema."""
+"""The one place where text files are decoded, parsed, checked against a schema and written."""
 
 import codecs
+import csv
 import json
+import math
 import tomllib
 import warnings
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -47,6 +51,14 @@ def read_text(path: Path) -> str:
             warnings.warn(f"{path} is not UTF-8, and is read as Windows-1252. Check its accented names.", stacklevel=2)
         return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
+
+
+def read_number(text: str, subject: str) -> float:
+    """A finite number, with a decimal point or comma."""
+    with suppress(ValueError):
+        if math.isfinite(number := float(text.replace(",", ".").replace("\u2212", "-"))):
+            return number
+    raise InputError(f"{subject} is '{text}', which is not a number. Correct the file.")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -98,3 +110,18 @@ def validated(schema: type[_Schema], data: Any, path: Path) -> _Schema:
             else:
                 faults.append(f"unknown key '{where}'{did_you_mean(str(fault['loc'][-1]), keys)}")
         raise InputError(f"{path}: {'; '.join(faults)}. Correct the file.") from None
+
+
+def write_json(path: Path, data: Any, indent: int | None = 2) -> None:
+    text = json.dumps(data, indent=indent, ensure_ascii=False, allow_nan=False, default=lambda array: array.tolist())
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(map(_as_text, row) for row in rows)
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell

@@ -1,9 +1,9 @@
 """The convex core, and what its multipliers prove.
 
-    minimise  f(Dx) + sum(prices * max(Bx - limits, 0))   over  x >= 0
+    minimise  f(Dx) + |Rx|^2 + sum(prices * max(Bx - limits, 0))   over  x >= 0
 
-A row is violated only where keeping it would cost more than its price, so the core always has a solution, and rows
-that cannot be met show themselves.
+R takes the differences of neighbouring beamlets. A row is violated only where keeping it would cost more than its
+price, so the core always has a solution, and rows that cannot be met show themselves.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from rtocl._arrays import Floats
 from rtocl._jit import kernel
@@ -40,6 +41,13 @@ class Core:
 
     matrix: DoseMatrix
     objective: Objective
+    smoothness: float
+
+    @cached_property
+    def roughness(self) -> sparse.csr_array:
+        """R."""
+        pairs, unit = self.matrix.neighbours, sparse.eye_array(self.matrix.beamlets, format="csr")
+        return (unit[pairs[:, 0]] - unit[pairs[:, 1]]) * (self.smoothness / max(len(pairs), 1)) ** 0.5
 
     @cached_property
     def reach(self) -> Floats:
@@ -47,16 +55,17 @@ class Core:
         return self.matrix.row(self.objective.quadratic)
 
     def value(self, weights: Floats) -> float:
-        return self.objective(self.matrix.dose(weights).values)
+        return self.objective(self.matrix.dose(weights).values) + float(np.sum((self.roughness @ weights) ** 2))
 
-    def gradient(self, dose: Floats) -> Floats:
-        return self.matrix.row(2 * self.objective.quadratic * dose.ravel() + self.objective.linear)
+    def gradient(self, weights: Floats) -> Floats:
+        by_dose = 2 * self.objective.quadratic * self.matrix.dose(weights).values.ravel() + self.objective.linear
+        return np.asarray(self.matrix.row(by_dose) + 2 * (self.roughness @ weights) @ self.roughness)
 
     def gap(self, weights: Floats, gradient: Floats) -> float:
         """How far the Lagrangian at `weights`, with this gradient, can be above its minimum over x >= 0.
 
         The residuals of the squared terms are a dual solution if the gradient is not negative. As D >= 0, adding the
-        same dose to every residual raises every entry of the gradient; the gap is that of the least such shift.
+        same dose to every voxel's residual raises every entry of the gradient; the gap is that of the least such shift.
         """
         reach = self.reach
         if np.any(gradient[reach == 0] < 0):
@@ -66,9 +75,8 @@ class Core:
 
     def lower_bound(self, weights: Floats, rows: Rows, multipliers: Floats) -> float:
         """A value that no x >= 0 within the rows can beat. It holds for any weights and any multipliers >= 0."""
-        dose = self.matrix.dose(weights).values
-        lagrangian = self.objective(dose) + float(multipliers @ rows.excess(weights))
-        return max(lagrangian - self.gap(weights, self.gradient(dose) + rows.combine(multipliers)), 0.0)
+        lagrangian = self.value(weights) + float(multipliers @ rows.excess(weights))
+        return max(lagrangian - self.gap(weights, self.gradient(weights) + rows.combine(multipliers)), 0.0)
 
 
 def proves_infeasible(rows: Rows, multipliers: Floats) -> bool:

@@ -43,10 +43,11 @@ class FeatureLimit(Limit):
     def _value(self, dose: Image) -> float:
         return sum(factor * self._evaluator.measure(feature, dose) for feature, factor in self._factors.items())
 
-    def met(self, dose: Image) -> bool:
-        return self._value(dose) <= self.bound - FeatureLimit.margin / 2
+    def met(self, weights: Floats) -> bool:
+        return self._value(self._matrix.dose(weights)) <= self.bound - FeatureLimit.margin / 2
 
-    def revise(self, dose: Image) -> bool:
+    def revise(self, weights: Floats) -> bool:
+        dose = self._matrix.dose(weights)
         room = self.bound - FeatureLimit.margin / 2 - self._value(dose)
         if room >= 0:
             if (

@@ -6,11 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from rtocl._arrays import Floats, Ints
-from rtocl.dose.evaluator import Evaluator
+from rtocl.dose.evaluator import DVH, Evaluator
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.metrics import Metric
 from rtocl.dose.probe import Probe
-from rtocl.patient.grid import Image
 from rtocl.planning.protocol import Goal
 
 # Rows aim this far inside a limit, so that it survives the solver's tolerance and the 16 bits of an exported dose.
@@ -47,12 +46,12 @@ class Limit(ABC):
         return np.full(len(self.multipliers), self.bound)
 
     @abstractmethod
-    def met(self, dose: Image) -> bool:
+    def met(self, weights: Floats) -> bool:
         """The evaluator's verdict."""
 
     @abstractmethod
-    def revise(self, dose: Image) -> bool:
-        """Adjust the rows to a dose. True if they now ask for another solve."""
+    def revise(self, weights: Floats) -> bool:
+        """Adjust the rows to the dose of some weights. True if they now ask for another solve."""
 
 
 class MeanLimit(Limit):
@@ -65,15 +64,17 @@ class MeanLimit(Limit):
         self, label: str, factors: Mapping[str, float], bound: float, matrix: DoseMatrix, evaluator: Evaluator
     ) -> None:
         super().__init__(label, bound, matrix.beamlets)
+        self._matrix = matrix
         self._parts = [(factor, evaluator.sampler(name)) for name, factor in factors.items()]
         rows = [factor * matrix.mean_row(sampler) for factor, sampler in self._parts]
         self.coefficients = np.sum(rows, axis=0)[None].astype(np.float32)
         self.multipliers = np.zeros(1)
 
-    def met(self, dose: Image) -> bool:
+    def met(self, weights: Floats) -> bool:
+        dose = self._matrix.dose(weights)
         return sum(factor * sampler.dvh(dose).metric(Metric("Dmean")) for factor, sampler in self._parts) <= self.bound
 
-    def revise(self, dose: Image) -> bool:
+    def revise(self, weights: Floats) -> bool:
         return False
 
 
@@ -87,8 +88,11 @@ class _PointLimit(Limit):
         self._sampler = evaluator.sampler(goal.feature.structure)
         self._points: Ints = np.zeros(0, dtype=int)
 
-    def met(self, dose: Image) -> bool:
-        return self._goal.violation(self._sampler.dvh(dose).metric(self._goal.feature.metric)) <= 0
+    def _dvh(self, weights: Floats) -> DVH:
+        return self._sampler.dvh(self._matrix.dose(weights))
+
+    def met(self, weights: Floats) -> bool:
+        return self._goal.violation(self._dvh(weights).metric(self._goal.feature.metric)) <= 0
 
     def _choose(self, probe: Probe, points: Ints) -> None:
         """Keep rows for exactly these points, and the multipliers of those that had one."""
@@ -102,9 +106,9 @@ class _PointLimit(Limit):
 class ExtremeLimit(_PointLimit):
     """A maximum or minimum dose. Rows are generated lazily: the worst point around each voxel."""
 
-    def revise(self, dose: Image) -> bool:
+    def revise(self, weights: Floats) -> bool:
         probe = self._sampler.extremes
-        excess = self._sign * self._sampler.dvh(dose).extremes_gy - self.bound
+        excess = self._sign * self._dvh(weights).extremes_gy - self.bound
         excess[self._points] = -np.inf
         if excess.max() <= -self.margin / 2:
             return False
@@ -130,14 +134,14 @@ class VolumeLimit(_PointLimit):
         self._share, self._wanted = share, self.bound - self.margin
         self._revisions = 0
 
-    def revise(self, dose: Image) -> bool:
-        miss = self._sign * self._sampler.dvh(dose).dose_at(self._share) - self._wanted
-        met = miss <= 0 and self.met(dose)
+    def revise(self, weights: Floats) -> bool:
+        miss = self._sign * self._dvh(weights).dose_at(self._share) - self._wanted
+        met = miss <= 0 and self.met(weights)
         slack = _SLACK_GY * 1.3 ** max(self._revisions - 8, 0)
         if met and (miss > -slack or not self.multipliers.any()):
             return False
         probe, shares = self._sampler.cells
-        values = self._sign * probe.read(dose.values)
+        values = self._sign * probe.read(self._matrix.dose(weights).values)
         # Cells that are pinned at the dose tie. Of those, the one that costs most for its volume is let off first.
         burden = np.zeros(len(values))
         burden[self._points] = self.multipliers / shares[self._points]

@@ -47,7 +47,10 @@ class NativeSolver:
 
     @cached_property
     def _hessian(self) -> Floats:
-        return gram(self._core.matrix, 2 * self._core.objective.quadratic)
+        hessian = gram(self._core.matrix, 2 * self._core.objective.quadratic)
+        smoothing = (2 * self._core.roughness.T @ self._core.roughness).tocoo()
+        hessian[smoothing.coords] += smoothing.data
+        return hessian
 
     @cached_property
     def _scale(self) -> Floats:
@@ -60,12 +63,11 @@ class NativeSolver:
         multipliers = np.minimum(rows.multipliers, rows.prices)
         dual = None
         for _ in range(_MAX_STEPS):
-            dose = core.matrix.dose(weights).values
-            gradient = core.gradient(dose) + rows.combine(multipliers)
+            gradient = core.gradient(weights) + rows.combine(multipliers)
             excess = rows.excess(weights)
             # A row that is paid for may be exceeded, and one without a multiplier may have room.
             error = np.maximum(excess * (multipliers < rows.prices), -excess * (multipliers > 0)).max(initial=0)
-            if error <= _VIOLATION_GY and core.gap(weights, gradient) <= _GAP * max(core.objective(dose), 1e-3):
+            if error <= _VIOLATION_GY and core.gap(weights, gradient) <= _GAP * max(core.value(weights), 1e-3):
                 break
             factor = self._factorise(weights, gradient)
             if dual is None or dual.factor is not factor:
@@ -79,8 +81,9 @@ class NativeSolver:
         def product(vector: Floats) -> Floats:
             return np.asarray(blas.ssymv(1.0, self._hessian.T, vector.astype(np.float32)), dtype=float)
 
-        # The Gram matrix has no negative entry, so its scaled row sums bound its curvature.
-        bound = np.maximum(product(self._scale) / self._scale, self._scale**-2)
+        # Scaled sums of the rows' sizes bound the curvature. Only the smoothing has negative entries.
+        rough = abs(self._core.roughness)
+        bound = np.maximum((product(self._scale) + 4 * (rough @ self._scale) @ rough) / self._scale, self._scale**-2)
         linear = self._core.matrix.row(self._core.objective.linear)
         weights = ahead = np.zeros(len(bound))
         for k in range(iterations):

@@ -2,49 +2,23 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from rtocl._arrays import Floats
-from rtocl.dose.engines import Engine
-from rtocl.dose.evaluator import Evaluator
+from rtocl.dose.engine import Engine
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.metrics import STANDARD_METRICS, Feature, Metric
 from rtocl.errors import InfeasibleError
 from rtocl.patient.grid import Image
 from rtocl.patient.names import STANDARD
 from rtocl.patient.patient import Patient
-from rtocl.planning.problem import OPTIMAL_GAP, Problem, check_solver, relative_gap
+from rtocl.planning.case import Case, GoalResult
+from rtocl.planning.problem import OPTIMAL_GAP, Solution, check_solver, relative_gap
 from rtocl.planning.protocol import Protocol
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """All that the plans of one patient share. It caches what is slow to set up."""
-
-    patient: Patient
-    protocol: Protocol
-    matrix: DoseMatrix
-    _problems: dict[str, Problem] = field(default_factory=dict, init=False, repr=False)
-
-    @cached_property
-    def evaluator(self) -> Evaluator:
-        return Evaluator(self.patient.structures, self.matrix.grid)
-
-    def problem(self, solver: str) -> Problem:
-        if solver not in self._problems:
-            self._problems[solver] = Problem(self.matrix, self.evaluator, self.protocol, solver)
-        return self._problems[solver]
-
-
-@dataclass(frozen=True)
-class GoalResult:
-    goal: str
-    value: float
-    met: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +29,7 @@ class Plan:
         objective: The value of the protocol's objective.
         gap: How far, relatively, the objective can be above the best possible.
         seconds: The time that each stage took.
+        robust_goals: For a robust plan, the goals that it keeps under set-up and range errors, at their worst.
     """
 
     case: Case
@@ -64,6 +39,7 @@ class Plan:
     solver: str
     seconds: Mapping[str, float]
     warnings: tuple[str, ...]
+    robust_goals: tuple[GoalResult, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Plan: {self.case.protocol.name}, {self.status}, objective {self.objective:.4g}>"
@@ -88,7 +64,8 @@ class Plan:
 
     def _features(self) -> list[Feature]:
         """What the plan is judged by."""
-        return [goal.feature for goal in self.case.protocol.goals]
+        protocol = self.case.protocol
+        return [goal.feature for goal in (*protocol.goals, *protocol.goals_under_errors, *protocol.robust_goals)]
 
     @property
     def structures(self) -> list[str]:
@@ -99,9 +76,10 @@ class Plan:
     @cached_property
     def metrics(self) -> dict[str, dict[str, float]]:
         """For each structure, the standard metrics and those that the plan is judged by."""
-        return self._measure(self.dose)
+        return self.measure(self.dose)
 
-    def _measure(self, dose: Image) -> dict[str, dict[str, float]]:
+    def measure(self, dose: Image) -> dict[str, dict[str, float]]:
+        """The same table for another dose on the plan's grid."""
         table = {}
         for name in self.structures:
             dvh = self.case.evaluator.dvh(name, dose)
@@ -111,21 +89,38 @@ class Plan:
 
     @property
     def goals(self) -> list[GoalResult]:
-        values = [
-            (goal, self.metrics[goal.feature.structure][str(goal.feature.metric)]) for goal in self.case.protocol.goals
+        return [
+            GoalResult.worst(goal, {"": self.metrics[goal.feature.structure][str(goal.feature.metric)]})
+            for goal in self.case.protocol.goals
         ]
-        return [GoalResult(str(goal), value, goal.violation(value) <= 0) for goal, value in values]
 
 
-def make_plan(patient: Patient, protocol: Protocol, engine: Engine, solver: str = "native") -> Plan:
+def make_plan(
+    patient: Patient, protocol: Protocol, engine: Engine, solver: str = "native", robust: bool = False
+) -> Plan:
     """Compute the deposition matrix, and optimise the protocol on it."""
     check_solver(solver)
     started = time.perf_counter()
     patient = patient.with_ptv(protocol.ptv_margin_mm)
     protocol, dropped = protocol.for_structures(patient.structures)
-    case = Case(patient, protocol, engine(patient, protocol.beams))
+    case = Case(patient, protocol, DoseMatrix.of(patient, protocol.beams, engine), robust)
+    problem = case.problem(solver)
     computed = time.perf_counter()
-    solution = case.problem(solver).solve()
+    solution = problem.solve()
+    check_goals(solution, protocol)
+    return Plan(
+        case=case,
+        weights=solution.weights,
+        objective=solution.objective,
+        gap=relative_gap(solution.objective, solution.lower_bound),
+        solver=solver,
+        seconds={"read": patient.read_seconds, "dose": computed - started, "optimise": time.perf_counter() - computed},
+        warnings=(*patient.warnings, *dropped),
+        robust_goals=case.robust_results(solution.weights),
+    )
+
+
+def check_goals(solution: Solution, protocol: Protocol) -> None:
     if solution.conflict:
         proven = bool(np.isinf(solution.lower_bound))
         verdict = "This is proven for these beams." if proven else "The search gave up; this is not proven."
@@ -135,12 +130,3 @@ def make_plan(patient: Patient, protocol: Protocol, engine: Engine, solver: str 
             proven=proven,
             goals=solution.conflict,
         )
-    return Plan(
-        case=case,
-        weights=solution.weights,
-        objective=solution.objective,
-        gap=relative_gap(solution.objective, solution.lower_bound),
-        solver=solver,
-        seconds={"read": patient.read_seconds, "dose": computed - started, "optimise": time.perf_counter() - computed},
-        warnings=(*patient.warnings, *dropped),
-    )

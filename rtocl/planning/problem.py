@@ -1,6 +1,7 @@
 """The planning problem: solve the convex core, ask the evaluator, revise the rows, and repeat until it agrees."""
 
 import copy
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -75,11 +76,18 @@ def relative_gap(objective: float, lower_bound: float) -> float:
 class Problem:
     """A protocol on a deposition matrix. It keeps what makes a second solve cheap."""
 
-    def __init__(self, matrix: DoseMatrix, evaluator: Evaluator, protocol: Protocol, solver: str = "native") -> None:
+    def __init__(
+        self, matrix: DoseMatrix, evaluator: Evaluator, protocol: Protocol, solver: str, erring: Sequence[DoseMatrix]
+    ) -> None:
+        """`erring` are the matrices of the error scenarios in which the robust goals have to hold."""
         check_solver(solver)
         self.matrix, self.evaluator = matrix, evaluator
-        self.core = Core(matrix, Objective.of(protocol.terms, evaluator))
+        self.core = Core(matrix, Objective.of(protocol.terms, evaluator), protocol.smoothness)
         self._goals = [limit for goal in protocol.goals if (limit := limit_for(goal, matrix, evaluator))]
+        for each, goal in itertools.product((matrix, *erring) if erring else (), protocol.robust_goals):
+            if (each is not matrix or goal not in protocol.goals) and (limit := limit_for(goal, each, evaluator)):
+                limit.label += " under set-up and range errors"
+                self._goals.append(limit)
         self._solver: Solver
         if solver == "native":
             self._solver = NativeSolver(self.core)
@@ -108,7 +116,7 @@ class Problem:
         if isinstance(start, Solution):
             goals, level = [copy.copy(goal) for goal in start.warm[0]], min(start.warm[1], _WISH_PRICE / _PRICE_STEP)
             for wish in wishes:
-                wish.revise(start.dose)
+                wish.revise(start.weights)
         limits = [*goals, *wishes]
         unit = float(self.core.objective.quadratic.sum())
         proofs: list[tuple[float, Floats]] = []
@@ -133,7 +141,7 @@ class Problem:
             paid = [
                 limit
                 for limit, price in zip(limits, prices, strict=True)
-                if _pays(limit, price) and not limit.met(found.dose)
+                if _pays(limit, price) and not limit.met(weights)
             ]
             stuck, denied = any(goal in paid for goal in goals), any(wish in paid for wish in wishes)
             if (found.conflict and _conflict(goals, self.matrix.beamlets)) or (
@@ -143,7 +151,7 @@ class Problem:
             wishing = denied and level < (_WISH_PRICE if opposed else _UNOPPOSED_PRICE)
             # A wish that is denied at its highest price would go on cutting for ever.
             last_rounds -= denied and not wishing
-            revised = [limit.revise(found.dose) for limit in (limits if last_rounds >= 0 else goals)]
+            revised = [limit.revise(weights) for limit in (limits if last_rounds >= 0 else goals)]
             if stuck or wishing:
                 level *= _PRICE_STEP
                 for limit in limits if wishing or not denied else ():
@@ -157,8 +165,8 @@ class Problem:
 
     def _judge(self, weights: Floats, goals: Sequence[Limit], wishes: Sequence[Limit], level: float) -> Solution:
         dose, limits, beamlets = self.matrix.dose(weights), [*goals, *wishes], self.matrix.beamlets
-        missed = [goal.label for goal in goals if not goal.met(dose)]
-        granted = not missed and all(wish.met(dose) for wish in wishes)
+        missed = [goal.label for goal in goals if not goal.met(weights)]
+        granted = not missed and all(wish.met(weights) for wish in wishes)
         proof, binding = _conflict(goals, beamlets) if missed else (), _binding(goals)
         exact = rows_of([limit for limit in limits if limit.exact], beamlets)
         bound = self.core.lower_bound(weights, exact, exact.multipliers)
@@ -166,7 +174,7 @@ class Problem:
         return Solution(
             weights=weights,
             dose=dose,
-            objective=self.core.objective(dose.values),
+            objective=self.core.value(weights),
             lower_bound=np.inf if proof or (not granted and _conflict(limits, beamlets)) else bound,
             conflict=proof or (tuple(dict.fromkeys([*missed, *binding])) if missed else ()),
             granted=granted,
@@ -209,7 +217,8 @@ def _better(new: Solution, old: Solution) -> bool:
 
 def _binding(goals: Sequence[Limit]) -> tuple[str, ...]:
     forces = np.array([goal.multipliers.sum() for goal in goals])
-    return tuple(goal.label for goal, force in zip(goals, forces, strict=True) if force > 0.01 * forces.max())
+    binding = (goal.label for goal, force in zip(goals, forces, strict=True) if force > 0.01 * forces.max())
+    return tuple(dict.fromkeys(binding))
 
 
 def _conflict(limits: Sequence[Limit], beamlets: int) -> tuple[str, ...]:
@@ -225,4 +234,4 @@ def _conflict(limits: Sequence[Limit], beamlets: int) -> tuple[str, ...]:
     for limit in sorted(needed, key=lambda limit: limit.multipliers.sum()):
         if proven(others := [other for other in needed if other is not limit]):
             needed = others
-    return tuple(limit.label for limit in needed)
+    return tuple(dict.fromkeys(limit.label for limit in needed))

@@ -5,8 +5,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from rtocl.dose.matrix import BeamSettings
 from rtocl.dose.metrics import Feature, Metric
+from rtocl.dose.settings import BeamSettings
+from rtocl.dose.uncertainty import Uncertainty
 from rtocl.errors import InputError, did_you_mean
 from rtocl.patient.names import quoted
 
@@ -73,6 +74,8 @@ class Protocol:
 
     Attributes:
         optional: Structures that a patient may lack. Their goals and terms are then dropped, with a warning.
+        smoothness: The weight of the mean squared difference between neighbouring photon beamlets, in Gy.
+        robustness: The goals to keep under `uncertainty`, in place of coverage and the cord's.
     """
 
     name: str
@@ -83,15 +86,38 @@ class Protocol:
     ptv_margin_mm: float = 15.0
     optional: tuple[str, ...] = ("Heart", "Esophagus")
     beams: BeamSettings = field(default_factory=BeamSettings)
+    smoothness: float = 0.05
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
+    robustness: tuple[Goal, ...] = ()
 
     @property
     def structures(self) -> list[str]:
         names = [*(term.structure for term in self.terms), *(goal.feature.structure for goal in self.goals)]
+        names += [goal.feature.structure for goal in self.robustness]
         return list(dict.fromkeys(names))
 
     @property
     def prescription_gy(self) -> float:
         return max(term.dose_gy for term in self.terms)
+
+    @property
+    def goals_under_errors(self) -> tuple[Goal, ...]:
+        """The PTV's margin is there to absorb errors. So under them, its coverage is asked of the GTV."""
+        on_tumour = (
+            replace(goal, feature=replace(goal.feature, structure="GTV")) if _covers(goal) else goal
+            for goal in self.goals
+            if goal.feature.structure != "PTV" or goal.feature.metric.unit != "cc"
+        )
+        return tuple(dict.fromkeys([*on_tumour, *self.robustness]))
+
+    @property
+    def robust_goals(self) -> tuple[Goal, ...]:
+        """What a robust plan meets in every scenario."""
+        if self.robustness:
+            return self.robustness
+        usual = Goal(Feature("GTV", Metric("D", 95)), upper=False, limit=round(0.95 * self.prescription_gy, 4))
+        coverage = [goal for goal in self.goals_under_errors if _covers(goal)] or [usual]
+        return (*coverage, *(goal for goal in self.goals if goal.feature.structure == "SpinalCord" and goal.upper))
 
     def for_structures(self, present: Collection[str]) -> tuple["Protocol", list[str]]:
         """The protocol without what it asks of absent optional structures, and a warning for each."""
@@ -102,11 +128,17 @@ class Protocol:
                     f"The protocol '{self.name}' needs the structure '{name}'{did_you_mean(name, present)}. "
                     f"Found: {quoted(present)}. Name it with --structure {name}=NAME, or list it as optional."
                 )
-            dropped = [f"the goal {goal}" for goal in self.goals if goal.feature.structure == name]
+            dropped = [f"the goal {goal}" for goal in (*self.goals, *self.robustness) if goal.feature.structure == name]
             dropped += [f"its {term.kind} term" for term in self.terms if term.structure == name]
             warnings.append(f"The patient has no {name}, so the plan does not spare it. Dropped: {', '.join(dropped)}.")
         terms = tuple(term for term in self.terms if term.structure in present)
         if not any(term.kind == "fidelity" for term in terms):
             raise InputError(f"The protocol '{self.name}' prescribes no dose to this patient. Add a fidelity term.")
-        goals = tuple(goal for goal in self.goals if goal.feature.structure in present)
-        return replace(self, terms=terms, goals=goals), warnings
+        goals, robustness = (
+            tuple(goal for goal in each if goal.feature.structure in present) for each in (self.goals, self.robustness)
+        )
+        return replace(self, terms=terms, goals=goals, robustness=robustness), warnings
+
+
+def _covers(goal: Goal) -> bool:
+    return goal.feature.structure in ("GTV", "PTV") and not goal.upper

@@ -18,6 +18,7 @@ def objective_of(core: Core, x: cp.Variable, *, by_gram: bool) -> cp.Expression:
     matrix, objective = core.matrix, core.objective
     voxels = np.flatnonzero(objective.quadratic)
     rows = sparse.diags_array(np.sqrt(objective.quadratic[voxels])) @ matrix.values[voxels]
+    rows = sparse.vstack([rows, core.roughness])
     if by_gram:
         dense = rows.toarray()
         squares = cp.quad_form(x, dense.T @ dense, assume_PSD=True)

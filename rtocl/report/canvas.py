@@ -18,5 +18,5 @@ def canvas(path: Path, title: str, size: tuple[float, float], note: str = "") ->
         figure = Figure(figsize=size, layout="constrained")
         yield figure
         figure.suptitle(title, fontsize=13)
-        figure.supxlabel(f"{note.strip()} {RESEARCH_NOTICE}".strip(), fontsize=8, color="0.35")
+        figure.supxlabel(f"{note.strip()} {RESEARCH_NOTICE}".strip(), wrap=True, fontsize=8, color="0.35")
         figure.savefig(path, dpi=110, format="png")

@@ -1,12 +1,19 @@
 """Dose-volume histograms."""
 
+import itertools
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from rtocl.adaptation.assessed import AssessedPlan
 from rtocl.patient.colours import colours_for
+from rtocl.patient.grid import Image
 from rtocl.report.canvas import canvas
+
+_STYLES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (8, 2, 1, 2, 1, 2)))
 
 
 def shown_structures(plan: AssessedPlan) -> dict[str, str]:
@@ -14,21 +21,23 @@ def shown_structures(plan: AssessedPlan) -> dict[str, str]:
     return {name: colour for name, colour in colours_for(plan.structures).items() if name != "Lungs"}
 
 
+def plot_dvhs(axes: Axes, doses: Mapping[str, tuple[AssessedPlan, Image]]) -> None:
+    """A colour for each structure, and a style of line for each labelled dose."""
+    colours = colours_for(dict.fromkeys(name for plan, _ in doses.values() for name in plan.structures))
+    structures, styles = {}, []
+    for style, (label, (plan, dose)) in zip(itertools.cycle(_STYLES), doses.items()):
+        for name in shown_structures(plan):
+            axes.plot(*plan.case.evaluator.dvh(name, dose).curve(), linestyle=style, color=colours[name], linewidth=1.6)
+            structures[name] = Line2D([], [], color=colours[name], label=name)
+        styles.append(Line2D([], [], linestyle=style, color="black", label=label))
+    axes.set(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(0, 101))
+    axes.set_xlim(left=0)
+    axes.grid(alpha=0.3)
+    handles = [*structures.values(), *styles * (len(styles) > 1)]
+    axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+
+
 def draw_dvh(plan: AssessedPlan, path: Path, note: str) -> None:
-    before = plan.baseline_dose
-    doses = (
-        [("baseline", plan.dose, "-")] if before is None else [("baseline", before, "-"), ("adapted", plan.dose, "--")]
-    )
+    doses = {"baseline": plan.original_dose} | ({"adapted": plan.dose} if plan.baseline_dose else {})
     with canvas(path, "Dose-volume histograms", (10, 6), note) as figure:
-        axes = figure.subplots()
-        handles = []
-        for name, colour in shown_structures(plan).items():
-            for _, dose, style in doses:
-                axes.plot(*plan.case.evaluator.dvh(name, dose).curve(), style, color=colour, linewidth=1.6)
-            handles.append(Line2D([], [], color=colour, label=name))
-        if before is not None:
-            handles += [axes.plot([], [], style, color="black", label=label)[0] for label, _, style in doses]
-        axes.set(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(0, 101))
-        axes.set_xlim(left=0)
-        axes.grid(alpha=0.3)
-        axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+        plot_dvhs(figure.subplots(), {label: (plan, dose) for label, dose in doses.items()})

@@ -22,7 +22,7 @@ _PLANES = {"axial": (0, 1, "RLPA"), "coronal": (0, 2, "RLIS"), "sagittal": (1, 2
 
 
 @dataclass(frozen=True)
-class _Cut:
+class Cut:
     """A plane through the centre of the PTV, as a grid one voxel thick."""
 
     name: str
@@ -32,7 +32,7 @@ class _Cut:
     masks: dict[str, Floats]
 
     @classmethod
-    def through(cls, plan: AssessedPlan, name: str) -> "_Cut":
+    def through(cls, plan: AssessedPlan, name: str) -> "Cut":
         patient = plan.case.patient
         normal = 3 - sum(_PLANES[name][:2])
         lower, upper = (
@@ -50,6 +50,9 @@ class _Cut:
         return cls(
             name, grid, _resample(patient.ct, grid, -1000), patient.structure("Body").mask(grid).squeeze(), masks
         )
+
+    def read(self, dose: Image) -> Floats:
+        return _resample(dose, self.grid, 0)
 
     def draw(
         self, axes: Axes, dose: Floats, colours: dict[str, str], cmap: str, limits: tuple[float, float]
@@ -89,31 +92,31 @@ def _resample(image: Image, grid: Grid, outside: float) -> Floats:
     return np.asarray(values.reshape(grid.shape).squeeze())
 
 
-def _colours(plan: AssessedPlan) -> dict[str, str]:
+def contour_colours(plan: AssessedPlan) -> dict[str, str]:
     # The targets' own red and orange would vanish in the dose that covers them.
     return shown_structures(plan) | {"PTV": "#ffffff", "GTV": "#000000"}
 
 
-def _legend(figure: Figure, cut: _Cut, colours: dict[str, str]) -> None:
+def _legend(figure: Figure, cut: Cut, colours: dict[str, str]) -> None:
     handles = [Line2D([], [], color=colours[name], label=name) for name in cut.masks]
     figure.legend(handles=handles, loc="outside right center", facecolor="0.6", framealpha=1)
 
 
 def draw_dose(plan: AssessedPlan, path: Path, note: str) -> None:
-    cuts, colours = [_Cut.through(plan, name) for name in _PLANES], _colours(plan)
+    cuts, colours = [Cut.through(plan, name) for name in _PLANES], contour_colours(plan)
     widths = [cut.aspect for cut in cuts]
     with canvas(path, "Dose", (17, 13 / sum(widths) + 1.4), note) as figure:
         panels = figure.subplots(1, 3, width_ratios=widths)
         for cut, axes in zip(cuts, panels, strict=True):
-            image = cut.draw(axes, _resample(plan.dose, cut.grid, 0), colours, "turbo", (0, plan.dose.values.max()))
+            image = cut.draw(axes, cut.read(plan.dose), colours, "turbo", (0, plan.dose.values.max()))
             axes.set_title(cut.title)
         figure.colorbar(image, ax=panels, label="Dose (Gy)", pad=0.01, shrink=0.85)
         _legend(figure, cuts[0], colours)
 
 
 def draw_difference(plan: AssessedPlan, baseline: Image, path: Path, note: str) -> None:
-    cuts, colours = [_Cut.through(plan, name) for name in ("axial", "coronal")], _colours(plan)
-    doses = [[_resample(dose, cut.grid, 0) for dose in (baseline, plan.dose)] for cut in cuts]
+    cuts, colours = [Cut.through(plan, name) for name in ("axial", "coronal")], contour_colours(plan)
+    doses = [[cut.read(dose) for dose in (baseline, plan.dose)] for cut in cuts]
     highest = max(baseline.values.max(), plan.dose.values.max())
     largest = max(1.0, *(np.abs(after - before).max() for before, after in doses))
     heights = [1 / cut.aspect for cut in cuts]

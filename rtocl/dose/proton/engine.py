@@ -1,51 +1,54 @@
-"""From a patient to the deposition matrix of scanned protons."""
+"""Scanned protons: what their engines share, and the analytical one."""
 
-from rtocl import _progress
-from rtocl.dose.matrix import BeamSettings, DoseMatrix
-from rtocl.dose.proton.deposition import deposit
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from scipy import sparse
+
+from rtocl._arrays import Floats, Ints
+from rtocl.dose.assembly import assemble
+from rtocl.dose.beams import Beam
+from rtocl.dose.engine import Engine
+from rtocl.dose.proton.deposition import field_jobs
 from rtocl.dose.proton.machine import GENERIC_MACHINE, RBE, ProtonMachine
-from rtocl.dose.proton.spots import place_spots
-from rtocl.dose.regions import aim, dose_region
-from rtocl.dose.tracing import GENERIC_CALIBRATION, Calibration, trace
-from rtocl.patient.patient import Patient
-
-_CAVEAT = (
-    "Analytical pencil beams are reported to overestimate the dose at the centre of a lung target by about 7%. "
-    "The couch, breathing, set-up and range errors are not modelled."
-)
+from rtocl.dose.proton.spots import ProtonField, place_spots
+from rtocl.dose.settings import BeamSettings
+from rtocl.patient.grid import Grid, Image
 
 
-def proton_pencil_beam(
-    patient: Patient,
-    settings: BeamSettings,
-    *,
-    machine: ProtonMachine = GENERIC_MACHINE,
-    calibration: Calibration = GENERIC_CALIBRATION,
-) -> DoseMatrix:
-    _progress.report("Placing spots")
-    stopping_power = calibration.apply(patient)
-    beams, target = aim(patient, settings)
-    fields = []
-    for number, beam in enumerate(beams):
-        view = beam.view(target, machine.source_mm)
-        depth = trace(stopping_power, beam, machine.source_mm, view[:, :2].min(axis=0), view[:, :2].max(axis=0))
-        fields.append(
-            place_spots(
-                beam,
-                view,
-                depth,
-                machine,
-                spot_mm=settings.spot_spacing_mm,
-                layer_mm=settings.layer_spacing_mm,
-                phase=number / len(beams),
-            )
+@dataclass(frozen=True, kw_only=True)
+class ProtonEngine(Engine[ProtonField]):
+    modality = "proton"
+    unit = "1e9 protons"
+    fan_deg = (-45, 0, 45)
+
+    machine: ProtonMachine = GENERIC_MACHINE
+
+    def _described(self, method: str) -> str:
+        return f"proton {method}, {self.machine.name} machine, {self.calibration.name} CT calibration, RBE {RBE}"
+
+    def place(
+        self, ct: Image, beams: Sequence[Beam], target: Floats, settings: BeamSettings
+    ) -> tuple[ProtonField, ...]:
+        medium = self.calibration.apply(ct)
+        return tuple(
+            place_spots(medium, beam, target, self.machine, settings, number / len(beams))
+            for number, beam in enumerate(beams)
         )
-    grid, voxels = dose_region(patient, settings.grid_mm)
-    return DoseMatrix(
-        grid,
-        deposit(fields, stopping_power, machine, grid, voxels),
-        tuple(fields),
-        unit="1e9 protons",
-        engine=f"proton pencil beam, {machine.name} machine, {calibration.name} CT calibration, RBE {RBE}",
-        caveats=(_CAVEAT,),
+
+
+class ProtonPencilBeam(ProtonEngine):
+    name = "pencil"
+    caveats = (
+        "Analytical pencil beams are reported to overestimate the dose at the centre of a lung target by about 7%; "
+        "rtocl verify measures this plan's error by Monte Carlo. The couch and breathing are not modelled.",
     )
+
+    def __str__(self) -> str:
+        return self._described("pencil beam")
+
+    def deposit(
+        self, ct: Image, fields: Sequence[ProtonField], grid: Grid, voxels: Ints, density: float = 1.0
+    ) -> sparse.csr_array:
+        medium = self.calibration.apply(ct, density)
+        return assemble(fields, lambda field: field_jobs(field, medium, self.machine, grid, voxels), grid.voxels)

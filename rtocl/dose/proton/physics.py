@@ -16,11 +16,16 @@ from rtocl._arrays import Floats
 
 _PROTON_MEV = 938.272
 _ELECTRON_MEV = 0.510999
-_EXCITATION_MEV = 75e-6  # ICRU 49
+_EXCITATION_MEV = 78e-6  # ICRU 90, as in Geant4 and MCsquare
 _BETHE_MEV_PER_MM = 0.0307075 * 0.555087  # K times Z/A of water
 _SCATTERING_LENGTH_MM = 468.8
-_NUCLEAR_LOSS_PER_MM = 0.0012  # Bortfeld's beta
-_LOCAL_SHARE = 0.6  # Bortfeld's gamma: the part of a lost proton's energy that is absorbed nearby
+_DETOUR = 0.9987  # the depth reached for each mm of path (ICRU 49)
+# These four are fitted to MCsquare's depth doses in water, 70 to 220 MeV. Bortfeld has 0.0012, 0.6, 0 and 0.12.
+_NUCLEAR_LOSS_PER_MM = 0.00115
+_CHARGED_SHARE = 0.645  # of a lost proton's energy; neutrons and photons take the rest away
+_SECONDARY_REACH = 0.27  # how far that energy travels, as a share of the proton's remaining range
+_STRAGGLING_MM = 0.14
+_AIR_STOPPING_POWER = 0.00107  # relative to water
 
 BRAGG_STEP_MM = 0.1
 
@@ -33,11 +38,11 @@ def stopping_power(energy_mev: ArrayLike) -> Floats:
 
 
 _ENERGIES = np.geomspace(0.5, 400, 3000)
-_RANGES = 0.009 + cumulative_trapezoid(1 / stopping_power(_ENERGIES), _ENERGIES, initial=0)
+_RANGES = 0.009 + _DETOUR * cumulative_trapezoid(1 / stopping_power(_ENERGIES), _ENERGIES, initial=0)
 
 
 def range_mm(energy_mev: ArrayLike) -> Floats:
-    """The range in the continuous slowing down approximation."""
+    """The mean depth at which protons stop."""
     return np.asarray(np.interp(energy_mev, _ENERGIES, _RANGES))  # type: ignore[arg-type]
 
 
@@ -46,22 +51,26 @@ def energy_mev(range_mm: ArrayLike) -> Floats:
     return np.asarray(np.interp(range_mm, np.r_[0, _RANGES], np.r_[0, _ENERGIES]))  # type: ignore[arg-type]
 
 
+def air_as_water_mm(air_mm: float) -> float:
+    return max(float(air_mm), 0.0) * _AIR_STOPPING_POWER
+
+
 def deposited_energy(energy: float, spread_mev: float) -> Floats:
     """The integral of the Bragg curve: MeV per incident proton deposited up to each multiple of `BRAGG_STEP_MM`.
 
-    Bortfeld's model, with the range-energy relation above in place of his power law. The fluence falls linearly
-    through nuclear reactions, and range straggling and the beam's energy spread blur the curve as one Gaussian.
+    Bortfeld's model, with the range-energy relation above in place of his power law. Nuclear reactions thin the
+    fluence, and their secondary protons build up downstream. Straggling and the energy spread blur it as one Gaussian.
     """
     reach = float(range_mm(energy))
-    straggling = 0.12 * (reach / 10) ** 0.935
-    sigma = float(np.hypot(straggling, spread_mev / stopping_power(energy)))
+    sigma = float(np.hypot(_STRAGGLING_MM * (reach / 10) ** 0.935, spread_mev / stopping_power(energy)))
     left = np.maximum(reach - np.arange(0, reach + 5 * sigma, BRAGG_STEP_MM), 0)
-    energies = energy_mev(left)
-    fluence = (1 + _NUCLEAR_LOSS_PER_MM * left) / (1 + _NUCLEAR_LOSS_PER_MM * reach)
+    energies, fluence = energy_mev(left), np.exp(-_NUCLEAR_LOSS_PER_MM * (reach - left))
     electronic = -np.diff(energies) * (fluence[1:] + fluence[:-1]) / 2
-    nuclear = -np.diff(fluence) * (energies[1:] + energies[:-1]) / 2
-    curve = gaussian_filter1d(electronic + _LOCAL_SHARE * nuclear, sigma / BRAGG_STEP_MM, mode="nearest")
-    return np.r_[0, np.cumsum(curve)]
+    released = -np.diff(fluence) * (energies[1:] + energies[:-1]) / 2 * _CHARGED_SHARE
+    surviving = np.exp(-np.cumsum(BRAGG_STEP_MM / (_SECONDARY_REACH * left[:-1] + 1)))
+    under_way = surviving * np.cumsum(released / surviving)
+    curve = electronic + released - np.diff(under_way, prepend=0)
+    return np.r_[0, np.cumsum(gaussian_filter1d(curve, sigma / BRAGG_STEP_MM, mode="nearest"))]
 
 
 def angular_variance(energy: float, depth_mm: Floats) -> Floats:

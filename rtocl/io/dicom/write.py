@@ -29,7 +29,7 @@ def write_plan_dicom(plan: Plan, folder: Path) -> None:
     study = _complete(patient.study)
     folder.mkdir()
     _save(structure_set({name: patient.structures[name] for name in plan.structures}, study), folder / "RS.dcm")
-    _save(dose_grid(plan.dose, study), folder / "RD.dcm")
+    _save(dose_grid(plan.dose, study, plan.case.matrix.engine.modality == "proton"), folder / "RD.dcm")
 
 
 def write_synthetic_patient(ct: Image, structures: Mapping[str, Structure], folder: Path) -> None:
@@ -125,7 +125,7 @@ def _contours(slab: Slab, study: Study) -> list[Dataset]:
     return contours
 
 
-def dose_grid(dose: Image, study: Study) -> Dataset:
+def dose_grid(dose: Image, study: Study, protons: bool = True) -> Dataset:
     # 16 bits resolve about 0.001 Gy, and some readers fail on 32.
     scaling = f"{max(float(dose.values.max()), 1e-6) / 65000:.6e}"
     heights = dose.grid.axis(2)
@@ -138,12 +138,14 @@ def dose_grid(dose: Image, study: Study) -> Dataset:
             GridFrameOffsetVector=[_decimal(z - heights[0]) for z in heights],
             DoseGridScaling=scaling,
             DoseUnits="GY",
-            DoseType="EFFECTIVE",
+            DoseType="EFFECTIVE" if protons else "PHYSICAL",
             DoseSummationType="PLAN",
             DoseComment=RESEARCH_NOTICE,
             OperatorsName="",
             # The standard demands this reference of a whole plan's dose, whether or not the plan is exported.
-            ReferencedRTPlanSequence=[_reference(uid.RTIonPlanStorage, uid.generate_uid(None))],
+            ReferencedRTPlanSequence=[
+                _reference(uid.RTIonPlanStorage if protons else uid.RTPlanStorage, uid.generate_uid(None))
+            ],
         )
     )
     return dataset

@@ -1,0 +1,99 @@
+"""Plans of one patient side by side."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rtocl.adaptation.applied import apply
+from rtocl.adaptation.assessed import AssessedPlan
+from rtocl.adaptation.requests import RiskLimit
+from rtocl.errors import InputError
+from rtocl.risk.model import RiskModel
+from rtocl.risk.published import GTV_CC
+
+_SAME_VOLUME = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Plans by their labels.
+
+    Attributes:
+        metrics: For each structure that all plans have, and each metric, the value in each plan.
+        risks: For each model's name, the risk of each plan.
+    """
+
+    plans: Mapping[str, AssessedPlan]
+    models: tuple[RiskModel, ...]
+    context: Mapping[str, Any]
+    metrics: dict[str, dict[str, dict[str, float]]]
+    risks: dict[str, dict[str, float]]
+    warnings: tuple[str, ...]
+
+    @property
+    def differences(self) -> dict[str, dict[str, float | None]]:
+        """Each later plan's risk minus the first's. None if either is only known to be at most some value."""
+        first, *others = self.plans
+        return {
+            model.name: {
+                label: None if {risks[label], risks[first]} & set(model.ceilings) else risks[label] - risks[first]
+                for label in others
+            }
+            for model, risks in zip(self.models, self.risks.values(), strict=True)
+        }
+
+
+def known_context(
+    plans: Sequence[AssessedPlan], models: Sequence[RiskModel], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What is given, and what else the models need of the context that the plans were adapted with."""
+    wanted = {each.name for model in models for each in model.context} - {GTV_CC.name, *given}
+    known: dict[str, Any] = {}
+    for key, value in (item for plan in plans for result in plan.risks for item in result.applied.context.items()):
+        if key in wanted and known.setdefault(key, value) != value:
+            raise InputError(f"The plans were adapted with different values of {key}. Give one with --set {key}=VALUE.")
+    return known | dict(given)
+
+
+def compare(plans: Mapping[str, AssessedPlan], models: Sequence[RiskModel], given: Mapping[str, Any]) -> Comparison:
+    if len(plans) < 2:
+        raise InputError("A comparison needs at least two different plans. Give two or more.")
+    if len({model.name for model in models}) < len(models):
+        raise InputError("Two of the models have the same name. Give each once.")
+    first = next(iter(plans.values()))
+    models = models or list({r.model.name: r.model for plan in plans.values() for r in plan.risks}.values())
+    context, doubts = known_context(list(plans.values()), models, given), []
+    risks: dict[str, dict[str, float]] = {model.name: {} for model in models}
+    for label, plan in plans.items():
+        doubts += _differences(first, plan, label)
+        applied, unused = apply(plan.case, [], [RiskLimit(each, 1) for each in models], context) if models else ([], [])
+        doubts += unused
+        for each in applied:
+            risks[each.model.name][label] = each.value(each.inputs(plan.case, plan.dose))
+            doubts += each.doubts(plan.case, plan.dose)
+
+    features = [each.feature for model in models for each in model.dose.values()]
+    wanted = [(name, metric) for plan in plans.values() for name in plan.metrics for metric in plan.metrics[name]]
+    metrics: dict[str, dict[str, dict[str, float]]] = {}
+    for name, metric in dict.fromkeys([*wanted, *((each.structure, str(each.metric)) for each in features)]):
+        if all(name in plan.case.patient.structures for plan in plans.values()):
+            metrics.setdefault(name, {})[metric] = {label: plan.metric(name, metric) for label, plan in plans.items()}
+    doubts += [doubt for plan in plans.values() for doubt in (*plan.warnings, *plan.case.matrix.engine.caveats)]
+    if len({plan.case.matrix.engine.modality for plan in plans.values()}) > 1 and models:
+        doubts.append("A model that was fitted to photon treatments may not hold for protons.")
+    return Comparison(plans, tuple(models), context, metrics, risks, tuple(dict.fromkeys(doubts)))
+
+
+def _differences(first: AssessedPlan, plan: AssessedPlan, label: str) -> list[str]:
+    """What makes a comparison unfair."""
+    a, b = first.case, plan.case
+    doubts = []
+    if a.patient.study.attributes.get("PatientID") != b.patient.study.attributes.get("PatientID"):
+        doubts.append(f"{label} is of another patient ID than the first plan.")
+    if (a.protocol.prescription_gy, a.protocol.fractions) != (b.protocol.prescription_gy, b.protocol.fractions):
+        doubts.append(f"{label} has another prescription than the first plan.")
+    for name in ("GTV", "PTV", "Lungs-GTV"):
+        before, after = (case.patient.structure(name).volume_cc for case in (a, b))
+        if abs(after / before - 1) > _SAME_VOLUME:
+            doubts.append(f"{name} is {after:.0f} cc in {label}, and {before:.0f} cc in the first plan.")
+    return doubts

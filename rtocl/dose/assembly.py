@@ -1,0 +1,77 @@
+"""Putting a deposition matrix together from blocks of rows, which are computed on all cores."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rtocl import _progress
+from rtocl._arrays import Floats, Ints
+from rtocl._jit import in_threads, kernel
+from rtocl.dose.engine import AnyField
+from rtocl.errors import InputError
+
+
+class Block(NamedTuple):
+    """The entries of one field in some voxels. Those of `voxels[i]` end at `ends[i]`."""
+
+    voxels: Ints
+    ends: Ints
+    columns: Ints
+    values: Floats
+
+
+def assemble(
+    fields: Sequence[AnyField], jobs: Callable[[AnyField], list[Callable[[], Block]]], voxels: int
+) -> sparse.csr_array:
+    """`jobs` give the blocks of a field, no two of which share a voxel."""
+    done = []
+    for number, field in enumerate(fields):
+        _progress.report("Computing dose", number / len(fields))
+        done.append((field.beamlets, in_threads(jobs(field))))
+    counts = np.zeros(voxels, dtype=np.int64)
+    for block in (block for _, blocks in done for block in blocks):
+        counts[block.voxels] += np.diff(block.ends, prepend=0)
+    pointers = np.r_[0, np.cumsum(counts)]
+    if pointers[-1] > np.iinfo(np.int32).max:
+        raise InputError(f"The dose matrix would have {pointers[-1]:,} entries. Use a coarser grid or fewer beamlets.")
+    columns, values = np.empty(pointers[-1], dtype=np.int32), np.empty(pointers[-1], dtype=np.float32)
+    cursor, first = pointers[:-1].copy(), 0
+    while done:
+        beamlets, blocks = done.pop(0)
+        in_threads([partial(_append, *block, first, cursor, columns, values) for block in blocks])
+        first += beamlets
+    return sparse.csr_array((values, columns, pointers.astype(np.int32)), shape=(voxels, first))
+
+
+@kernel
+def _append(
+    voxels: Ints, ends: Ints, own: Ints, entries: Floats, first: int, cursor: Ints, columns: Ints, values: Floats
+) -> None:
+    start = 0
+    for i in range(len(voxels)):
+        count, at = ends[i] - start, cursor[voxels[i]]
+        to_columns, to_values = columns[at : at + count], values[at : at + count]
+        from_columns, from_values = own[start : start + count], entries[start : start + count]
+        for k in range(count):
+            to_columns[k], to_values[k] = from_columns[k] + first, from_values[k]
+        cursor[voxels[i]], start = at + count, ends[i]
+
+
+@kernel
+def buffers(size: int) -> tuple[Ints, Floats]:
+    """For the columns and values of a block."""
+    return np.empty(size, dtype=np.int32), np.empty(size, dtype=np.float32)
+
+
+@kernel
+def with_room(columns: Ints, values: Floats, used: int, more: int) -> tuple[Ints, Floats]:
+    """The buffers of a block, grown if they have no room for more entries."""
+    if used + more <= len(columns):
+        return columns, values
+    longer, further = buffers(2 * (used + more))
+    for k in range(used):
+        longer[k], further[k] = columns[k], values[k]
+    return longer, further

@@ -1,0 +1,70 @@
+"""What every dose engine does."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from rtocl._arrays import Floats, Ints
+from rtocl.dose.beams import Beam
+from rtocl.dose.calibration import GENERIC_CALIBRATION, Calibration
+from rtocl.dose.settings import BeamSettings
+from rtocl.patient.grid import Grid, Image
+
+
+@dataclass(frozen=True, eq=False)
+class Field(ABC):
+    """The beamlets of one beam."""
+
+    beam: Beam
+
+    @property
+    @abstractmethod
+    def beamlets(self) -> int: ...
+
+    @property
+    def neighbours(self) -> Ints:
+        """The pairs of beamlets whose weights should be alike."""
+        return np.zeros((0, 2), dtype=int)
+
+
+AnyField = TypeVar("AnyField", bound=Field)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Engine(ABC, Generic[AnyField]):
+    """A kind of radiation, a machine, and a way to compute their dose.
+
+    Attributes:
+        unit: What one unit of a beamlet's weight is.
+        caveats: Known limits, which every report states.
+        fan_deg: The default beams' angles from their middle.
+    """
+
+    modality: ClassVar[str]
+    name: ClassVar[str]
+    unit: ClassVar[str]
+    caveats: ClassVar[tuple[str, ...]]
+    fan_deg: ClassVar[tuple[int, ...]]
+
+    calibration: Calibration = GENERIC_CALIBRATION
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    @abstractmethod
+    def place(self, ct: Image, beams: Sequence[Beam], target: Floats, settings: BeamSettings) -> tuple[AnyField, ...]:
+        """Beamlets that cover the points of a target. `ct` is from `within_body`."""
+
+    @abstractmethod
+    def deposit(
+        self, ct: Image, fields: Sequence[AnyField], grid: Grid, voxels: Ints, density: float = 1.0
+    ) -> sparse.csr_array:
+        """Gy for a unit of weight, in float32, with a row for each voxel of the grid. Only `voxels` are computed.
+
+        Args:
+            density: A factor on the density of every tissue.
+        """

@@ -1,0 +1,1 @@
+"""The analytical engine for 6 MV photon IMRT."""

@@ -1,0 +1,44 @@
+"""From a patient to the deposition matrix of photon beamlets."""
+
+from collections.abc import Sequence
+
+from scipy import sparse
+
+from rtocl._arrays import Floats, Ints
+from rtocl.dose.assembly import assemble
+from rtocl.dose.beams import Beam
+from rtocl.dose.engine import Engine
+from rtocl.dose.photon.beamlets import PhotonField
+from rtocl.dose.photon.deposition import field_jobs
+from rtocl.dose.settings import BeamSettings
+from rtocl.patient.grid import Grid, Image
+
+
+class PhotonPencilBeam(Engine[PhotonField]):
+    modality = "photon"
+    name = "pencil"
+    unit = "100 MU"
+    fan_deg = (-105, -70, -35, 0, 35, 70, 105)
+    caveats = (
+        "The fluences are ideal: they are not sequenced into leaves, so the plan cannot be delivered, and leaf "
+        "transmission and head scatter are missing from the low doses.",
+        "Analytical pencil beams are reported to overestimate the dose at the centre of a lung target by about 5%. "
+        "The couch and breathing are not modelled.",
+    )
+
+    def __str__(self) -> str:
+        return (
+            f"6 MV photon pencil beam without leaf sequencing, generic machine, {self.calibration.name} CT calibration"
+        )
+
+    def place(
+        self, ct: Image, beams: Sequence[Beam], target: Floats, settings: BeamSettings
+    ) -> tuple[PhotonField, ...]:
+        return tuple(PhotonField.covering(beam, target, settings.beamlet_mm) for beam in beams)
+
+    def deposit(
+        self, ct: Image, fields: Sequence[PhotonField], grid: Grid, voxels: Ints, density: float = 1.0
+    ) -> sparse.csr_array:
+        # In tissue, the stopping power of protons is within a few percent of the electron density.
+        medium = self.calibration.apply(ct, density)
+        return assemble(fields, lambda field: field_jobs(field, medium, grid, voxels), grid.voxels)

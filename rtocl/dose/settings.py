@@ -1,0 +1,32 @@
+"""How a patient is irradiated, and how finely that is computed."""
+
+from dataclasses import dataclass
+
+from rtocl.errors import InputError
+
+
+@dataclass(frozen=True)
+class BeamSettings:
+    """Without angles, the anatomy decides. Spots and layers are of protons, beamlets of photons."""
+
+    gantry_deg: tuple[float, ...] = ()
+    grid_mm: float = 5.0
+    spot_spacing_mm: float = 10.0
+    layer_spacing_mm: float = 10.0
+    beamlet_mm: float = 10.0
+    target_margin_mm: float = 5.0
+
+    def __post_init__(self) -> None:
+        for name, value, lowest, highest in (
+            ("dose grid", self.grid_mm, 1, 20),
+            ("spot spacing", self.spot_spacing_mm, 2, 40),
+            ("layer spacing", self.layer_spacing_mm, 1, 40),
+            ("beamlet", self.beamlet_mm, 2.5, 20),
+            ("target margin", self.target_margin_mm, 0, 30),
+        ):
+            if not lowest <= value <= highest:
+                raise InputError(f"A {name} of {value:g} mm is not usable. Give {lowest} to {highest} mm.")
+        if bad := [angle for angle in self.gantry_deg if not 0 <= angle < 360]:
+            raise InputError(f"The gantry angle {bad[0]:g} is not usable. Give degrees from 0 up to 360 (IEC 61217).")
+        if len(set(self.gantry_deg)) < len(self.gantry_deg):
+            raise InputError("A gantry angle is given twice. Give each once.")

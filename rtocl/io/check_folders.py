@@ -1,0 +1,71 @@
+"""The folders of a verification and of a comparison."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from rtocl.adaptation.comparison import Comparison
+from rtocl.adaptation.verification import Verification
+from rtocl.dose import gamma
+from rtocl.dose.metrics import Metric
+from rtocl.io.summary import heading
+from rtocl.io.text import write_csv, write_json
+
+VERIFICATION_CONTENTS = ("verification.json", "robustness.png", "monte_carlo.png")
+COMPARISON_CONTENTS = ("comparison.json", "comparison.csv", "comparison.png")
+
+
+def summarise_verification(verification: Verification) -> dict[str, Any]:
+    plan, robustness, recomputed = verification.plan, verification.robustness, verification.monte_carlo
+    return {
+        **heading(),
+        "engine": str(plan.case.matrix.engine),
+        "monte_carlo": recomputed
+        and {
+            "primaries": recomputed.primaries,
+            "noise_gy": recomputed.noise_gy,
+            "gamma": {
+                "pass_percent": recomputed.gamma.pass_percent,
+                "dose_percent": gamma.DOSE_PERCENT,
+                "distance_mm": gamma.DISTANCE_MM,
+                "cutoff_percent": gamma.CUTOFF_PERCENT,
+            },
+            "metrics": recomputed.metrics,
+            "changes": {
+                name: {metric: value - plan.metrics[name][metric] for metric, value in metrics.items()}
+                for name, metrics in recomputed.metrics.items()
+            },
+            "goals": [goal.summary() for goal in recomputed.goals],
+            "risks": list(map(asdict, recomputed.risks)),
+        },
+        "robustness": {
+            **asdict(robustness.uncertainty),
+            "goals": [goal.summary() for goal in robustness.goals],
+            "risks": list(map(asdict, robustness.risks)),
+            "scenarios": robustness.scenarios,
+        },
+        "warnings": list(verification.warnings),
+    }
+
+
+def summarise_comparison(comparison: Comparison) -> dict[str, Any]:
+    return {
+        **heading(),
+        "plans": {label: str(plan.case.matrix.engine) for label, plan in comparison.plans.items()},
+        "metrics": comparison.metrics,
+        "context": dict(comparison.context),
+        "risks": comparison.risks,
+        "risk_differences": comparison.differences,
+        "warnings": list(comparison.warnings),
+    }
+
+
+def write_comparison(comparison: Comparison, folder: Path) -> None:
+    write_json(folder / "comparison.json", summarise_comparison(comparison))
+    rows = [
+        [name, metric, Metric.parse(metric).unit, *values.values()]
+        for name, metrics in comparison.metrics.items()
+        for metric, values in metrics.items()
+    ]
+    rows += [[model, "risk", "probability", *risks.values()] for model, risks in comparison.risks.items()]
+    write_csv(folder / "comparison.csv", [["subject", "metric", "unit", *comparison.plans], *rows])

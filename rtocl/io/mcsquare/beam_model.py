@@ -1,0 +1,122 @@
+"""MCsquare's beam model file (BDL), in its double Gaussian or look-up table form."""
+
+import re
+import warnings
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from rtocl.dose.materials import STOPPING_RATIO
+from rtocl.dose.proton.machine import COLUMNS, ProtonMachine, RangeShifter
+from rtocl.errors import InputError, located
+from rtocl.io.text import read_number, read_text
+
+_TITLES = ("--UPenn beam model (double gaussian)--", "--Lookup table BDL format--")
+_DISTANCES = ("Nozzle exit to Isocenter distance", "SMX to Isocenter distance", "SMY to Isocenter distance")
+# The values that a column can have, by the start of its name.
+_LIMITS = {
+    "NominalEnergy": (5, 350, "MeV"),
+    "MeanEnergy": (5, 350, "MeV"),
+    "EnergySpread": (0, 10, "%"),
+    "ProtonsMU": (1e3, 1e12, "protons"),
+    "Weight": (0, 1, "of the protons"),
+    "SpotSize": (0, 100, "mm"),
+    "Divergence": (0, 0.3, "rad"),
+    "Correlation": (-1, 1, ""),
+}
+
+
+def read_beam_model(path: Path) -> ProtonMachine:
+    lines = [" ".join(line.partition("#")[0].split()) for line in read_text(path).splitlines()]
+    lines = [line for line in lines if line]
+    with located(path):
+        if not lines or lines[0].casefold() not in (title.casefold() for title in _TITLES):
+            raise InputError(f"this is not an MCsquare beam model. Its first line must be '{_TITLES[0]}'.")
+        nozzle, x, y = (_distance(lines, title) for title in _DISTANCES)
+        if not (0 <= nozzle < min(x, y) and min(x, y) > 500):
+            raise InputError(
+                f"a nozzle at {nozzle:g} and magnets at {x:g} and {y:g} are not plausible. Give the distances in mm."
+            )
+        return ProtonMachine(path.stem, nozzle, (x, y), _shifter(lines, path), _table(lines))
+
+
+def _distance(lines: list[str], title: str) -> float:
+    for line, following in pairwise(lines):
+        if line.casefold() == title.casefold():
+            return read_number(following, f"'{title}'")
+    raise InputError(f"it lacks the line '{title}'. Add it, with the distance in mm on the next line.")
+
+
+def _shifter(lines: list[str], path: Path) -> RangeShifter | None:
+    described: list[dict[str, str]] = []
+    for match in filter(None, (re.fullmatch(r"(?i)RS_(\w+) ?= ?(.*)", line) for line in lines)):
+        if not described or match[1].lower() in described[-1]:
+            described.append({})
+        described[-1][match[1].lower()] = match[2]
+    usable = [each for each in described if each.get("type", "").lower() == "binary"]
+    if len(described) > len(usable[:1]):
+        used = f"Only '{usable[0].get('id', '')}' is used" if usable else "None is binary, so none is used"
+        warnings.warn(f"{path} describes {len(described)} range shifter(s). {used}.", stacklevel=2)
+    if not usable:
+        return None
+    first = usable[0]
+    material, density, water = (
+        read_number(first.get(key.lower(), ""), f"RS_{key}") for key in ("material", "density", "WET")
+    )
+    if material not in STOPPING_RATIO or not 0.1 < density < 20 or not 5 <= water < 200:
+        raise InputError(
+            "the range shifter is not plausible. Give RS_material as a number of MCsquare's list (1 to 82), RS_density "
+            "in g/cm3 and RS_WET in mm."
+        )
+    return RangeShifter(first.get("id", "shifter"), int(material), density, water)
+
+
+def _table(lines: list[str]) -> tuple[tuple[float, ...], ...]:
+    wanted = [name.casefold() for name in COLUMNS]
+    top = next((i for i, line in enumerate(lines) if wanted[0] in line.casefold().split()), None)
+    if top is None or lines[top].casefold().split() != wanted:
+        raise InputError(f"its table needs these columns, in this order: {' '.join(COLUMNS)}.")
+    rows = []
+    for cells in (line.split() for line in lines[top + 1 :]):
+        if len(cells) != len(COLUMNS):
+            raise InputError(f"the row for {cells[0]} MeV has {len(cells)} values. Give all {len(COLUMNS)}.")
+        rows.append(
+            tuple(read_number(cell, f"{name} at {cells[0]} MeV") for name, cell in zip(COLUMNS, cells, strict=True))
+        )
+        for name, value in zip(COLUMNS, rows[-1], strict=True):
+            lowest, highest, unit = _LIMITS[name.rstrip("12xy") if name[-1] in "12" or name[-2] in "12" else name]
+            if not lowest <= value <= highest:
+                raise InputError(
+                    f"{name} is {value:g} at {cells[0]} MeV. Give {lowest:g} to {highest:g} {unit}".strip() + "."
+                )
+    stated = re.fullmatch(r"(?i)(\d+) energies", lines[top - 1])
+    if len(rows) < 2 or (stated and int(stated[1]) != len(rows)):
+        raise InputError(
+            f"its table has {len(rows)} rows after '{lines[top - 1]}'. Give every energy, and at least two."
+        )
+    columns = np.array(rows).T
+    if np.any(np.diff(columns[:2]) <= 0):
+        raise InputError("its energies do not ascend. Sort the rows, and give each energy once.")
+    if np.any(columns[[4, 5, 8]] == 0):
+        raise InputError("its first Gaussian has a weight or a size of 0. Give the main Gaussian first.")
+    return tuple(rows)
+
+
+def beam_model_text(machine: ProtonMachine) -> str:
+    lines = [_TITLES[0]]
+    for title, distance in zip(_DISTANCES, (machine.nozzle_mm, *machine.source_mm), strict=True):
+        lines += ["", title, f"{distance}"]
+    if shifter := machine.shifter:
+        lines += ["", "Range Shifter parameters", "RS_ID = shifter", "RS_type = binary"]
+        lines += [
+            f"RS_material = {shifter.material}",
+            f"RS_density = {shifter.density}",
+            f"RS_WET = {shifter.water_mm}",
+        ]
+    # MCsquare divides by the covariance of position and angle, so none of its factors may be zero.
+    table = np.array(machine.table)
+    optics = [name.startswith(("SpotSize", "Divergence", "Correlation")) for name in COLUMNS]
+    table = np.where(optics & (table == 0), [1e-5 if "Divergence" in name else 1e-2 for name in COLUMNS], table)
+    lines += ["", "Beam parameters", f"{len(table)} energies", "", "\t".join(COLUMNS)]
+    return "\n".join([*lines, *("\t".join(map(str, row)) for row in table.tolist())])

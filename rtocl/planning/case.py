@@ -1,0 +1,94 @@
+"""What the plans of one patient share."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import ndimage
+
+from rtocl import _progress
+from rtocl._arrays import Floats
+from rtocl.dose.calibration import within_body
+from rtocl.dose.evaluator import Evaluator
+from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.regions import dose_region
+from rtocl.dose.uncertainty import ErrorScenario
+from rtocl.patient.patient import Patient
+from rtocl.planning.problem import Problem
+from rtocl.planning.protocol import Goal, Protocol
+
+
+@dataclass(frozen=True)
+class GoalResult:
+    """`scenario` names the errors under which the value is worst, if any were considered."""
+
+    goal: str
+    value: float
+    met: bool
+    scenario: str = ""
+
+    @classmethod
+    def worst(cls, goal: Goal, values: dict[str, float]) -> "GoalResult":
+        scenario = max(values, key=lambda name: goal.violation(values[name]))
+        return cls(str(goal), values[scenario], goal.violation(values[scenario]) <= 0, scenario)
+
+    def summary(self) -> dict[str, str | float | bool]:
+        return {key: value for key, value in asdict(self).items() if value != ""}
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """It caches what is slow to set up. If `robust`, the protocol's robust goals hold in every error scenario."""
+
+    patient: Patient
+    protocol: Protocol
+    matrix: DoseMatrix
+    robust: bool = False
+    _problems: dict[str, Problem] = field(default_factory=dict, init=False, repr=False)
+    _erring: dict[frozenset[str], tuple[DoseMatrix, ...]] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.patient.structures, self.matrix.grid)
+
+    @property
+    def scenarios(self) -> tuple[ErrorScenario, ...]:
+        """Those that a plan has to withstand."""
+        return self.protocol.uncertainty.scenarios(self.matrix.engine.modality) if self.robust else ()
+
+    def problem(self, solver: str) -> Problem:
+        if solver not in self._problems:
+            self._problems[solver] = Problem(self.matrix, self.evaluator, self.protocol, solver, self._for_goals)
+        return self._problems[solver]
+
+    def erring(self, structures: Iterable[str]) -> tuple[DoseMatrix, ...]:
+        """The matrix in each of `scenarios`, with only the rows that these structures need."""
+        if not self.robust:
+            return ()
+        wanted = frozenset(structures)
+        if known := [matrices for names, matrices in self._erring.items() if wanted <= names]:
+            return known[0]
+        grid, region = dose_region(self.patient, self.protocol.beams.grid_mm)
+        read = sum(self.evaluator.sampler(name).mean_weights for name in wanted)
+        voxels = region[ndimage.maximum_filter(np.reshape(read, grid.shape) > 0, 3).ravel()[region]]
+        under = partial(self.matrix.under, ct=within_body(self.patient), voxels=voxels)
+        self._erring[wanted] = tuple(_progress.each(under, self.scenarios, "Computing error scenarios"))
+        return self._erring[wanted]
+
+    @property
+    def _for_goals(self) -> tuple[DoseMatrix, ...]:
+        return self.erring(goal.feature.structure for goal in self.protocol.robust_goals)
+
+    def robust_results(self, weights: Floats) -> tuple[GoalResult, ...]:
+        """Each robust goal at its worst; none unless the case is robust."""
+        if not self.robust:
+            return ()
+        matrices = dict(zip(("no error", *map(str, self.scenarios)), (self.matrix, *self._for_goals), strict=True))
+        return tuple(
+            GoalResult.worst(
+                goal,
+                {name: self.evaluator.measure(goal.feature, each.dose(weights)) for name, each in matrices.items()},
+            )
+            for goal in self.protocol.robust_goals
+        )
