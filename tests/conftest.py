@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import rtocl
 from rtocl.io.dicom.write import write_synthetic_patient
+from rtocl.io.mcsquare.installation import NotInstalledError, find_program
 from rtocl.patient.synthetic import make_thorax
 from tests.helpers import SMALL_THORAX, write_protocol
 
@@ -20,6 +21,15 @@ def real_data():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real data at {folder}; set RTOCL_TEST_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def mcsquare():
+    """The folder of OpenTPS's Monte Carlo program."""
+    try:
+        return find_program().parent
+    except NotInstalledError as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
 
 
 @pytest.fixture(scope="session")
@@ -57,6 +67,13 @@ def small_protocol(tmp_path_factory):
 @pytest.fixture(scope="session")
 def small_plan(small_patient, small_protocol):
     return rtocl.plan(small_patient, small_protocol)
+
+
+@pytest.fixture(scope="session")
+def small_photon_plan(small_patient, tmp_path_factory):
+    goals = ["PTV D95 >= 55 Gy", "Body Dmax <= 74 Gy"]
+    protocol = write_protocol(tmp_path_factory.mktemp("protocol"), goals, gantry=(0, 180, 240, 300))
+    return rtocl.plan(small_patient, protocol, modality="photon")
 
 
 @pytest.fixture(scope="session")

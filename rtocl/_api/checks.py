@@ -83,8 +83,9 @@ def verify(
         else:
             recomputed = verification.Recomputation.of(plan, *doses, primaries)
             doubts.append(
-                f"Noise of {recomputed.noise_gy:.2f} Gy a voxel raises the Monte Carlo maxima by about three times "
-                "that, and lowers its minima. Mean doses are not affected. More --primaries reduce it."
+                f"Noise of {recomputed.noise_gy:.2f} Gy a voxel raises the Monte Carlo maxima, and lowers "
+                f"its minima and "
+                "the gamma pass rate. Mean doses are not affected. More --primaries reduce it."
             )
     if isinstance(engine, MonteCarlo):
         engine = ProtonPencilBeam(machine=engine.machine, calibration=engine.calibration)

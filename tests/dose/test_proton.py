@@ -3,13 +3,12 @@ import pytest
 
 import rtocl
 from rtocl.dose.beams import Beam, default_angles
-from rtocl.dose.matrix import BeamSettings
+from rtocl.dose.calibration import within_body
+from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.proton import physics
-from rtocl.dose.proton.deposition import deposit
-from rtocl.dose.proton.engine import proton_pencil_beam
-from rtocl.dose.proton.machine import GENERIC_MACHINE
+from rtocl.dose.proton.engine import ProtonPencilBeam
 from rtocl.dose.proton.spots import Layer, ProtonField
-from rtocl.dose.tracing import GENERIC_CALIBRATION
+from rtocl.dose.settings import BeamSettings
 from rtocl.patient.grid import Grid, Image
 from rtocl.patient.patient import Patient, assemble
 from rtocl.patient.synthetic import Thorax, make_thorax
@@ -24,14 +23,14 @@ def tank(slab_hu=0, slab=(20, 50)):
     hu = np.zeros(TANK.shape, dtype=np.int16)
     hu[:, slab[0] : slab[1]] = slab_hu
     body = {"Body": box((-51, 0, -51), (51, 300, 51))}
-    return GENERIC_CALIBRATION.apply(Patient(Image(TANK, hu), "HFS", body, {}))
+    return within_body(Patient(Image(TANK, hu), "HFS", body, {}))
 
 
-def spot(energy, stopping_power, *, shifter=False, at=(0.0, 0.0), beam=None, grid=None):
+def spot(energy, ct, *, shifter=False, at=(0.0, 0.0), beam=None, grid=None):
     """The physical dose of 1e9 protons."""
     grid = grid or Grid((-50.0, 0.5, -50.0), (1.0, 1.0, 1.0), (101, 300, 101))
-    field = ProtonField(beam or Beam(0, (0, 0, 0), "HFS"), (Layer(energy, shifter, np.array([at])),))
-    matrix = deposit([field], stopping_power, GENERIC_MACHINE, grid, np.arange(grid.voxels))
+    field = ProtonField(beam or Beam(0, (0, 0, 0), "HFS"), (Layer(energy, shifter, np.array([at])),), 50.0)
+    matrix = ProtonPencilBeam().deposit(ct, [field], grid, np.arange(grid.voxels))
     return Image(grid, (matrix @ np.ones(1)).reshape(grid.shape) / 1.1)
 
 
@@ -53,9 +52,10 @@ def test_range_and_absolute_dose_in_water(energy):
     dose = spot(energy, tank())
     assert r80(dose) == pytest.approx(reach, abs=1.0)
     mev_per_mm = dose.values.sum(axis=(0, 2)) * 1e-6 / 1.602177e-13 / 1e9
-    assert physics.stopping_power(energy) == pytest.approx(stopping, rel=0.003)
-    # Nuclear reactions add to the electronic stopping power at the entrance, and their neutrons carry energy away.
-    assert 1.03 < mev_per_mm[0] / stopping < 1.3
+    # PSTAR's excitation energy is 75 eV. Our 78 eV lowers the stopping power by 0.45%.
+    assert physics.stopping_power(energy) == pytest.approx(0.9955 * stopping, rel=0.003)
+    # Secondary protons build up behind the entrance, and neutrons carry energy away.
+    assert mev_per_mm[0] == pytest.approx(stopping, rel=0.02)
     assert 0.93 < mev_per_mm.sum() / energy < 0.995
 
 
@@ -113,13 +113,13 @@ def centre_of(dose):
     ],
 )
 def test_beams_enter_from_the_iec_side(position, gantry, side):
-    water = Image(CUBE, np.ones(CUBE.shape, dtype=np.float32))
+    water = Image(CUBE, np.zeros(CUBE.shape, dtype=np.int16))
     centre = centre_of(spot(80, water, beam=Beam(gantry, (0, 0, 0), position), grid=CUBE))
     assert centre / np.linalg.norm(centre) == pytest.approx(side, abs=0.01)
 
 
 def test_spot_positions_are_iec_gantry_coordinates_on_a_diverging_beam():
-    water = Image(CUBE, np.ones(CUBE.shape, dtype=np.float32))
+    water = Image(CUBE, np.zeros(CUBE.shape, dtype=np.int16))
     x, y, z = centre_of(spot(80, water, at=(40.0, 20.0), grid=CUBE))
     assert (x, z) == pytest.approx(np.array([40, 20]) * (2200 + y) / 2200, abs=0.2)
 
@@ -129,13 +129,13 @@ def test_spot_positions_are_iec_gantry_coordinates_on_a_diverging_beam():
 )
 def test_default_beams_take_the_short_way_on_the_tumours_side(x, y, angles):
     thorax = Thorax(tumours=(((x, y, 20), (12, 12, 12)),), pixel_mm=4, slice_mm=6)
-    assert default_angles(assemble(*make_thorax(thorax)).with_ptv(5)) == angles
+    assert default_angles(assemble(*make_thorax(thorax)).with_ptv(5), (-45, 0, 45)) == angles
 
 
 def test_spots_cover_a_shallow_target_with_the_range_shifter():
     thorax = Thorax(tumours=(((-150, 0, 0), (14, 14, 14)),), pixel_mm=4, slice_mm=6)
     patient = assemble(*make_thorax(thorax)).with_ptv(10)
-    matrix = proton_pencil_beam(patient, BeamSettings(gantry_deg=(270,)))
+    matrix = DoseMatrix.of(patient, BeamSettings(gantry_deg=(270,)), ProtonPencilBeam())
     layers = matrix.fields[0].layers
     assert {layer.range_shifter for layer in layers} == {True, False}
     assert min(layer.energy_mev for layer in layers) >= 70
@@ -147,4 +147,4 @@ def test_spots_cover_a_shallow_target_with_the_range_shifter():
 def test_a_target_beyond_the_highest_energy_is_refused():
     patient = assemble(*make_thorax(Thorax(tumours=(((-160, 0, 125), (10, 10, 10)),), pixel_mm=4, slice_mm=6)))
     with pytest.raises(rtocl.InputError, match=r"gantry 90 .* deep"):
-        proton_pencil_beam(patient.with_ptv(5), BeamSettings(gantry_deg=(90,)))
+        DoseMatrix.of(patient.with_ptv(5), BeamSettings(gantry_deg=(90,)), ProtonPencilBeam())

@@ -91,7 +91,8 @@ def _table(lines: list[str]) -> tuple[tuple[float, ...], ...]:
                     f"{name} is {value:g} at {cells[0]} MeV. Give {lowest:g} to {highest:g} {unit}".strip() + "."
                 )
     stated = re.fullmatch(r"(?i)(\d+) energies", lines[top - 1])
-    if len(rows) < 2 or (stated and int(stated[1]) != len(rows)):
+    # More rows than stated are no fault: OpenTPS's own file has them.
+    if len(rows) < max(int(stated[1]) if stated else 0, 2):
         raise InputError(
             f"its table has {len(rows)} rows after '{lines[top - 1]}'. Give every energy, and at least two."
         )

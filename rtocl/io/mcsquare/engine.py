@@ -97,8 +97,7 @@ class MonteCarlo(ProtonEngine):
     ) -> Iterator[tuple[_Run, Ints]]:
         """A way to run some of the spots, and our voxel for each of MCsquare's."""
         installed = find_program()
-        with tempfile.TemporaryDirectory(prefix="rtocl-") as name:
-            folder = Path(name)
+        with _scratch() as folder:
             position = fields[0].beam.position
             frame, shared = write_patient(folder, ct, grid, position, self.machine, self.calibration, density)
             program = installed
@@ -118,10 +117,16 @@ class MonteCarlo(ProtonEngine):
                     raise _failure(f"ended with status {ended.returncode} ({excerpt})")
                 return own / "out"
 
-            try:
-                yield run, frame.arranged(np.arange(grid.voxels).reshape(grid.shape)).ravel()
-            except OSError as error:
-                raise _failure(f"could not be run: {error}") from error
+            yield run, frame.arranged(np.arange(grid.voxels).reshape(grid.shape)).ravel()
+
+
+@contextmanager
+def _scratch() -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="rtocl-") as name:
+            yield Path(name)
+    except OSError as error:
+        raise _failure(f"could not be run ({error})") from error
 
 
 def check_primaries(primaries: int, fewest: int) -> None:
