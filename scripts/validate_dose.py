@@ -1,4 +1,4 @@
-"""The dose engines against independent ones. It needs OpenTPS (rtocl setup-opentps), and runs for about half an hour.
+"""The dose engines against independent ones. It needs OpenTPS (rtocl setup-opentps), and runs for about 15 minutes.
 
 Usage: python scripts/validate_dose.py [DICOM...] [--peers PYTHON] [--only water|patients|photons]
 """
@@ -56,14 +56,11 @@ def compare_photons(title: str, ct: Image, reference: np.ndarray, field_mm: floa
     found = phantoms.against(ct, reference, field_mm)
     depth_doses = " against ".join(", ".join(f"{value:.1f}" for value in each) for each in found["depth_doses"])
     low, high = found["off_percent"]
-    print(
-        f"{title} | {found['depth_gamma']:.2f} | {found['profile_gamma']:.2f} | {low:+.1f} to {high:+.1f}% "
-        f"| {depth_doses}"
-    )
+    print(f"{title} | {found['worst_gamma']:.2f} | {low:+.1f} to {high:+.1f}% | {depth_doses}")
 
 
 def photons(peers: str | None) -> None:
-    print("Photons\nreference, field | worst gamma in depth | in profiles | on the axis | dose at 5, 10 and 20 cm")
+    print("Photons\nreference, field | worst gamma | on the axis | dose at 5, 10 and 20 cm")
     if peers:
         with tempfile.TemporaryDirectory() as folder:
             script = Path(__file__).parent / "peers" / "pyradplan_water.py"

@@ -12,6 +12,7 @@ from rtocl.io.table_file import read_table
 from rtocl.io.text import read_number, read_text
 
 _DENSITIES, _MATERIALS = "HU_Density_Conversion.txt", "HU_Material_Conversion.txt"
+_HU = re.compile(r"(?i)hu\b|hounsfield|ct\b")
 _STOPPING = re.compile(r"(?i)stopping|(?<![a-z])(rsp|spr|rlsp)(?![a-z])")
 _DENSITY = re.compile(r"(?i)density|g/c")
 
@@ -27,6 +28,8 @@ def read_calibration(path: Path) -> Calibration:
         hu, values = np.array(sorted(rows)).T.tolist()
         if len(set(hu)) < len(hu) or min(values) < 0 or max(values) > 25:
             raise InputError("it gives an HU twice, or a value that no material has. Give g/cm3, or a ratio to water.")
+        if np.diff(values).min() < -0.1:
+            raise InputError(f"its values fall after {hu[np.diff(values).argmin()]:g} HU. Check the rows there.")
         air, water = np.interp([-1000, 0], hu, values)
         if air > 0.1 or not 0.9 < water < 1.1 or hu[-1] < 200:
             raise InputError(
@@ -58,7 +61,8 @@ def _rows(path: Path, least: int = 3) -> tuple[str, list[tuple[float, float]]]:
         cells = [re.split(r"\s*;\s*|,?\s+", data.strip()) for data, _, _ in lines[first:] if data.strip()]
     else:
         columns = read_table(path, ["HU"]).columns
-        order = sorted(columns, key=lambda name: not re.match(r"(?i)hu|hounsfield|ct", name))
+        named = [name for name in columns if _HU.match(name) or _STOPPING.search(name) or _DENSITY.search(name)]
+        order = sorted(named if len(named) == 2 else columns, key=lambda name: not _HU.match(name))
         heading, cells = " ".join(order), [list(map(str, row)) for row in zip(*map(columns.get, order), strict=True)]
     with located(path):
         if len(cells) < least or any(len(row) != 2 for row in cells):

@@ -1,6 +1,7 @@
 """Water and slab phantoms, for the tests and for scripts/validate_dose.py. Gantry 0 enters them at y = 0."""
 
 import numpy as np
+import pymedphys
 from scipy.optimize import nnls
 
 from rtocl.dose.beams import Beam
@@ -71,7 +72,10 @@ def open_field(ct, field_mm, beamlet_mm=10.0, grid=None):
 
 
 def against(ct, reference, field_mm):
-    """Our open field against another program's dose [z, y, x]. Each counts as 1 at its maximum on the axis."""
+    """Our open field against another program's dose [z, y, x], in the plane through the axis.
+
+    Each counts as 1 at its maximum on the axis.
+    """
     grid, middle = ct.grid, ct.grid.size[0] // 2
     xs, ys, (x, y, z) = grid.axis(0), grid.axis(1), grid.origin_mm
     # One more plane, so that the search for a distance to agreement reaches the surface.
@@ -80,17 +84,12 @@ def against(ct, reference, field_mm):
     # Our medium goes on where the phantom ends, and the other program's does not.
     kept = ys < ys[-1] - 15
     off = (ours[1:] - theirs)[kept & (ys > 15), middle]
-    rows = np.searchsorted(ys, (15, 50, 100, 200))
+    axes, tested = (ys[kept], xs), theirs[kept]
+    gamma = pymedphys.gamma(
+        axes, tested, (longer.axis(1), xs), ours, 3, 3, lower_percent_dose_cutoff=1, global_normalisation=1
+    )
     return {
-        "depth_gamma": _worst_gamma(ys[kept], theirs[kept, middle], longer.axis(1), ours[:, middle]),
-        "profile_gamma": max(_worst_gamma(xs, theirs[j], xs, ours[j + 1]) for j in rows),
+        "worst_gamma": np.nanmax(gamma),
         "off_percent": (100 * off.min(), 100 * off.max()),
         "depth_doses": [100 * np.interp((50, 100, 200), ys, dose[:, middle]) for dose in (ours[1:], theirs)],
     }
-
-
-def _worst_gamma(reference_mm, reference, axis_mm, dose):
-    """Along a line, at 3% and 3 mm, where the reference has a value."""
-    fine = np.arange(axis_mm[0], axis_mm[-1], 0.1)
-    distance, difference = fine - reference_mm[:, None], np.interp(fine, axis_mm, dose) - reference[:, None]
-    return np.hypot(distance / 3, difference / 0.03).min(axis=1)[reference > 0].max()

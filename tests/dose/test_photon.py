@@ -33,7 +33,7 @@ def test_the_field_diverges_from_a_source_at_one_metre():
 def test_fields_that_were_not_fitted_agree_with_a_collapsed_cone(mcsquare, field_mm, lung_mm):
     ct = phantoms.tank(0.65 * field_mm + 25, 240, 2.5, across_mm=field_mm / 20, lung_mm=lung_mm)
     found = phantoms.against(ct, collapsed_cone(phantoms.ALL_WATER.apply(ct), field_mm), field_mm)
-    assert max(found["depth_gamma"], found["profile_gamma"]) < 1
+    assert found["worst_gamma"] < 1
 
 
 def test_a_narrow_field_loses_dose_in_lung_and_builds_up_behind_it():

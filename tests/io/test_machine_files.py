@@ -54,6 +54,7 @@ def test_a_wrong_beam_model_is_refused_by_name(tmp_path, old, new, said):
     [
         ("a.csv", "HU,RSP\n" + "".join(f"{hu},{value}\n" for hu, value in CURVE)),
         ("a.csv", "Stopping power;HU\n" + "".join(f"{value};{hu}\n".replace(".", ",") for hu, value in CURVE[::-1])),
+        ("a.csv", "Plug,HU,RSP\n" + "".join(f"plug {hu},{hu},{value}\n" for hu, value in CURVE)),
         ("a.txt", "# HU\tSPR\n" + "".join(f"{hu}\t\t{value} # a plug\n" for hu, value in CURVE)),
     ],
 )
@@ -72,6 +73,7 @@ def test_a_table_of_stopping_powers_is_followed(tmp_path, name, text):
         ("HU,electron density", CURVE, "must name the second column"),
         ("HU,density", [(hu + 1000, value) for hu, value in CURVE], "at 0 HU"),
         ("HU,density", [(hu, 1000 * value) for hu, value in CURVE], "g/cm3"),
+        ("HU,density", [*CURVE, (2.5, 2.2)], "fall after 2.5 HU"),
         ("HU,density", CURVE[:4], "ends at 100 HU"),
         ("HU,density", [*CURVE, (0, 1.02)], "twice"),
         ("HU,density", [*CURVE, (2000, "")], "not a number"),

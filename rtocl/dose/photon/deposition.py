@@ -29,11 +29,11 @@ from rtocl.patient.grid import Grid, Image
 
 # Fitted to a collapsed-cone calculation with 6 MV kernels; docs/dose.md says to which fields. The shares are scaled so
 # that a 10 x 10 cm field, with water at 100 cm, gives 1 Gy at its maximum.
-_ATTENUATION_PER_MM = 0.00455
-_SHARE = np.array([0.7202, 0.3051, 0.3672, 0.1360], dtype=np.float32)
-_RATE_PER_MM = np.array([0.2148, 0.2407, 0.00589, 0.0435], dtype=np.float32)
-_SIGMA_PER_REACH = np.array([0.1985, 0.980, 0.2874, 3.07], dtype=np.float32)
-_AT_THE_SKIN = np.array([0.362, 0.362, 0, 0], dtype=np.float32)
+_ATTENUATION_PER_MM = 0.00453
+_SHARE = np.array([0.7119, 0.3010, 0.3615, 0.1264], dtype=np.float32)
+_RATE_PER_MM = np.array([0.2140, 0.2395, 0.00603, 0.0347], dtype=np.float32)
+_SIGMA_PER_REACH = np.array([0.200, 0.959, 0.2907, 2.32], dtype=np.float32)
+_AT_THE_SKIN = np.array([0.3, 0.3, 0, 0.229], dtype=np.float32)
 _PARTS = 4
 # The source's size gives a penumbra of 5 mm at half its height.
 _SOURCE_SIGMA_MM = 2.1

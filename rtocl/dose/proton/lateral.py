@@ -20,7 +20,7 @@ _EARLY_SCATTERING = 0.5
 # A factor on Soukup's width of the halo.
 _HALO_WIDTH = 1.3
 # The angle in rad at which secondaries from the range shifter cross the air gap.
-_SECONDARY_ANGLE = 0.15
+_SECONDARY_ANGLE = 0.35
 
 
 def lateral_shape(
