@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rtocl._api.common import AnyPath, promote
+from rtocl._api.common import AnyPath, optional_path, promote
 from rtocl._api.models import RiskModel
 from rtocl._api.plans import Plan
 from rtocl.adaptation import comparison, verification
@@ -110,4 +110,4 @@ def setup_opentps(folder: AnyPath | None = None) -> Path:
 
     The default folder is found without more ado. For another, set RTOCL_OPENTPS_PYTHON to the result.
     """
-    return installation.install(None if folder is None else Path(folder))
+    return installation.install(optional_path(folder))

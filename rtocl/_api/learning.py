@@ -17,6 +17,7 @@ from rtocl._arrays import Floats
 from rtocl.adaptation.applied import apply
 from rtocl.adaptation.comparison import known_context
 from rtocl.adaptation.requests import RiskLimit
+from rtocl.dose.treatment import Treatment
 from rtocl.errors import InputError
 from rtocl.io.model_file import write_model
 from rtocl.io.staging import check_files, staged_file
@@ -126,7 +127,7 @@ def train(
 
 
 def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] | None = None) -> Floats:
-    """The risk of a `Plan`, or of each row of a CSV file, an Excel file or a DataFrame.
+    """The risk of a `Plan` or a `Treatment`, or of each row of a CSV file, an Excel file or a DataFrame.
 
     Warns of missing values, of values outside the training range, and of a model of simulated patients.
 
@@ -135,9 +136,20 @@ def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] |
     """
     if isinstance(subject, Plan):
         known = known_context([subject], [model], context or {})
-        (applied,), doubts = apply(subject.case, [], [RiskLimit(model, 1)], known)
-        risks = np.array([applied.value(applied.inputs(subject.case, subject.dose))])
+        (applied,), doubts = apply(subject.case.evaluator, [], [RiskLimit(model, 1)], known)
+        risks = np.array([applied.value(applied.inputs(subject.case.evaluator, subject.dose))])
         doubts += applied.doubts(subject.case, subject.dose)
+    elif isinstance(subject, Treatment):
+        (applied,), doubts = apply(subject.evaluator, [], [RiskLimit(model, 1)], context or {})
+        inputs = applied.inputs(subject.evaluator, subject.dose)
+        risks = np.array([applied.value(inputs)])
+        doubts += [
+            *subject.warnings,
+            *subject.uncovered(dict.fromkeys(d.feature.structure for d in model.dose.values())),
+        ]
+        doubts += model.doubts({**applied.context, **inputs})
+        if subject.fractions:  # a prescription is about 5% below the highest dose
+            doubts += model.fractionation_doubts(subject.fractions, 0.95 * float(subject.dose.values.max()))
     else:
         inputs = as_table(subject, model.predictor.used).inputs(model, context or {})
         risks, doubts = model.predict(inputs), model.doubts(inputs)

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from rtocl import _progress
-from rtocl._api.common import AnyPath, promote
+from rtocl._api.common import AnyPath, optional_path, promote
 from rtocl.adaptation import adapt as adaptation
 from rtocl.adaptation.assessed import AssessedPlan
 from rtocl.adaptation.requests import Request
 from rtocl.io import plan_folder
-from rtocl.io.dicom.load import read_patient
+from rtocl.io.dicom.export import Export
+from rtocl.io.dicom.files import scan
+from rtocl.io.dicom.load import Selection, read_patient
 from rtocl.io.engines import make_engine
 from rtocl.io.protocol_file import read_protocol
 from rtocl.io.staging import staged_folder
@@ -39,15 +41,24 @@ class Plan(AssessedPlan):
             draw_plan(self, staged)
 
 
-def load_patient(path: AnyPath, *, structures: Mapping[str, str | Sequence[str]] | None = None) -> Patient:
-    """Read a CT series and its structure set from a folder.
+def load_patient(
+    path: AnyPath,
+    *,
+    structures: Mapping[str, str | Sequence[str]] | None = None,
+    series: str | int | None = None,
+    structure_set: str | int | None = None,
+) -> Patient:
+    """Read a CT series and its structure set from a folder or a zip archive.
 
     Args:
         structures: For standard names, the structure or structures of the file to use in place of the guess,
             such as `{"GTV": ["GTV-1", "GTV-2"]}`.
+        series: Where it is unclear which CT to use: its number in `inspect`, its description or its UID.
+        structure_set: Where there are several: its number, file name, label or UID.
     """
     started = time.perf_counter()
-    patient = read_patient(Path(path), structures)
+    with scan(Path(path)) as found:
+        patient = read_patient(Export(found), Selection(structures, series, structure_set))
     return replace(patient, read_seconds=time.perf_counter() - started)
 
 
@@ -87,8 +98,7 @@ def plan(
         beams = replace(beams, gantry_deg=tuple(0.0 if angle == 360 else float(angle) for angle in gantry_deg))
     if grid_mm is not None:
         beams = replace(beams, grid_mm=float(grid_mm))
-    files = [None if path is None else Path(path) for path in (machine, calibration)]
-    source = make_engine(modality, engine, files[0], files[1], primaries)
+    source = make_engine(modality, engine, optional_path(machine), optional_path(calibration), primaries)
     return promote(Plan, make_plan(patient, replace(chosen, beams=beams), source, solver, robust))
 
 

@@ -45,7 +45,7 @@ class Adapter:
         return Explorer(self.space, self._baseline, self._solver)
 
     def conditions(self, requests: Sequence[Request], context: Mapping[str, Any]) -> tuple[Conditions, list[str]]:
-        applied, warnings = apply(self.plan.case, self._earlier, requests, context)
+        applied, warnings = apply(self.plan.case.evaluator, self._earlier, requests, context)
         return Conditions(self.space, applied), warnings
 
     def stays(self, conditions: Conditions) -> bool:

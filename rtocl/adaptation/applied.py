@@ -9,6 +9,7 @@ import numpy as np
 
 from rtocl._arrays import Floats
 from rtocl.adaptation.requests import Request
+from rtocl.dose.evaluator import Evaluator
 from rtocl.errors import InputError, did_you_mean
 from rtocl.ocl._ensemble import Ensemble, allowed_violations
 from rtocl.ocl._extremes import worst_point
@@ -18,6 +19,7 @@ from rtocl.planning.case import Case
 from rtocl.risk.context import Interval
 from rtocl.risk.model import RiskModel
 from rtocl.risk.published import GTV_CC
+from rtocl.risk.table import header_key
 
 Inputs = Mapping[str, Any]
 Scenario = tuple[tuple[float, ...], ...]  # for each member, a value of each uncertain input
@@ -78,27 +80,28 @@ class Applied:
         ]
         return float(self.combine(np.column_stack(outcomes))[0])
 
-    def inputs(self, case: Case, dose: Image) -> dict[str, float]:
+    def inputs(self, evaluator: Evaluator, dose: Image) -> dict[str, float]:
         """The dose inputs, by the evaluator, in the model's units."""
-        return {name: each.scale * case.evaluator.measure(each.feature, dose) for name, each in self.model.dose.items()}
+        return {name: each.scale * evaluator.measure(each.feature, dose) for name, each in self.model.dose.items()}
 
     def doubts(self, case: Case, dose: Image) -> list[str]:
         protocol = case.protocol
         return [
-            *self.model.doubts({**self.context, **self.inputs(case, dose)}),
+            *self.model.doubts({**self.context, **self.inputs(case.evaluator, dose)}),
             *self.model.fractionation_doubts(protocol.fractions, protocol.prescription_gy),
         ]
 
 
 def apply(
-    case: Case, earlier: Sequence[Applied], requests: Sequence[Request], given: Mapping[str, Any]
+    evaluator: Evaluator, earlier: Sequence[Applied], requests: Sequence[Request], given: Mapping[str, Any]
 ) -> tuple[list[Applied], list[str]]:
     """The earlier requests that are not made anew, then the new ones, each with its context; and warnings."""
     if not requests:
         raise InputError("There is nothing to adapt to. Give a model with its limit, like --model NAME --max-risk 0.2.")
-    patient = case.patient
+    given = _respelt(given, {name for each in (*earlier, *requests) for name in each.model.predictor.inputs})
+    measured = {GTV_CC.name: gtv.volume_cc} if (gtv := evaluator.structures.get("GTV")) else {}
     known = {key: value for each in earlier for key, value in each.context.items()}
-    context = {GTV_CC.name: patient.structure("GTV").volume_cc, **known, **given}
+    context = {**measured, **known, **given}
     anew = {role(request) for request in requests}
     every = [*(each.request for each in earlier if role(each.request) not in anew), *requests]
     applied = [Applied(request, request.model.read_context(context)) for request in every]
@@ -106,7 +109,7 @@ def apply(
     needed = {name for each in applied for name in each.context}
     for each in applied:
         for name, dose_input in each.model.dose.items():
-            patient.structure(dose_input.feature.structure)
+            evaluator.sampler(dose_input.feature.structure)
             if name in given:
                 raise InputError(f"'{name}' is {dose_input.feature}, which the plan determines. Do not set it.")
         for column in (column for column in each.model.predictor.columns if column.kind == "among"):
@@ -123,9 +126,15 @@ def apply(
         for each in earlier
         if role(each.request) in anew
     ]
-    if GTV_CC.name in needed and GTV_CC.name in given:
-        warnings.append(f"gtv_cc is set by hand; the contours give {patient.structure('GTV').volume_cc:.1f} cc.")
+    if GTV_CC.name in needed and GTV_CC.name in given and gtv:
+        warnings.append(f"gtv_cc is set by hand; the contours give {gtv.volume_cc:.1f} cc.")
     return applied, warnings
+
+
+def _respelt(given: Mapping[str, Any], inputs: set[str]) -> dict[str, Any]:
+    """With the models' spelling of names that differ only in case and spaces. Of two such, the later counts."""
+    spelling = {header_key(name): name for name in inputs}
+    return {key if key in inputs else spelling.get(header_key(key), key): value for key, value in given.items()}
 
 
 def role(request: Request) -> tuple[str, type]:

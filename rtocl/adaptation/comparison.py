@@ -66,10 +66,12 @@ def compare(plans: Mapping[str, AssessedPlan], models: Sequence[RiskModel], give
     risks: dict[str, dict[str, float]] = {model.name: {} for model in models}
     for label, plan in plans.items():
         doubts += _differences(first, plan, label)
-        applied, unused = apply(plan.case, [], [RiskLimit(each, 1) for each in models], context) if models else ([], [])
+        applied, unused = (
+            apply(plan.case.evaluator, [], [RiskLimit(each, 1) for each in models], context) if models else ([], [])
+        )
         doubts += unused
         for each in applied:
-            risks[each.model.name][label] = each.value(each.inputs(plan.case, plan.dose))
+            risks[each.model.name][label] = each.value(each.inputs(plan.case.evaluator, plan.dose))
             doubts += each.doubts(plan.case, plan.dose)
 
     features = [each.feature for model in models for each in model.dose.values()]

@@ -1,12 +1,13 @@
 """The command line: arguments, progress, messages and exit codes. It imports numerical libraries only to work."""
 
 import io
+import signal
 import sys
 
 import typer
 
 from rtocl._version import RESEARCH_NOTICE, __version__
-from rtocl.cli import adapting, checking, learning, measuring, planning
+from rtocl.cli import adapting, checking, learning, measuring, planning, reading
 
 app = typer.Typer(
     help=f"Radiotherapy planning with a patient's predicted toxicity as a constraint. {RESEARCH_NOTICE}",
@@ -17,14 +18,17 @@ app = typer.Typer(
 )
 for command in (
     planning.demo,
+    reading.inspect,
     planning.plan,
     adapting.adapt,
     adapting.sweep,
     checking.verify,
     checking.compare,
+    reading.recompute,
     measuring.dvh,
     measuring.models,
     learning.risk,
+    reading.features,
     learning.train,
     learning.simulate,
     checking.setup_opentps,
@@ -48,4 +52,6 @@ def _options(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a structure's name may not fit the terminal's encoding
+    # Ending by an exception lets half-written output be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     app(prog_name="rtocl")

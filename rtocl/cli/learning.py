@@ -7,11 +7,20 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import rtocl
-from rtocl.cli.options import Context, Facts, Force, Json, read_facts
+from rtocl.cli.options import (
+    Context,
+    Doses,
+    Facts,
+    Force,
+    Json,
+    OutFile,
+    Structures,
+    StructureSet,
+    read_facts,
+    read_structures,
+)
 from rtocl.cli.terminal import pairs, say, table, warn, working
 from rtocl.errors import InputError
-
-OutFile = Annotated[Path, Option(metavar="FILE", help="The file to write.")]
 
 
 def train(
@@ -72,34 +81,53 @@ def train(
 
 def risk(
     model: Annotated[str, Argument(metavar="MODEL", help="A published model, or a model file.")],
-    subject: Annotated[Path, Argument(metavar="TABLE|PLAN", help="A table with the model's inputs, or a plan folder.")],
+    subject: Annotated[
+        Path, Argument(metavar="TABLE|PLAN|DICOM", help="A table of the model's inputs, a plan, or a treated patient.")
+    ],
     outcome: Annotated[
         str | None, Option(metavar="COL", help="Also validate against this column of the table.")
     ] = None,
     set_: Facts = None,
     context: Context = None,
+    structure: Structures = None,
+    structure_set: StructureSet = None,
+    rtdose: Doses = None,
     as_json: Json = False,
 ) -> None:
-    """Predict the risk of each patient in a table, or of a plan.
+    """Predict the risk of each patient in a table, of a plan, or of a clinical dose in DICOM.
 
     Example: rtocl risk rp2-niezink-2023 plans/lung --set age=67 --set smoker=no
     """
     with working():
         from rtocl._api.learning import as_table, validate
+        from rtocl.io.dicom.files import is_archive
 
         loaded = rtocl.load_model(model)
-        if (is_plan := subject.is_dir()) and outcome:
-            raise InputError("--outcome names a column of a table. Leave it out for a plan.")
-        read: Any = rtocl.load_plan(subject) if is_plan else as_table(subject, loaded.predictor.used)
+        is_plan = any((subject / name).exists() for name in ("summary.json", "data/plan.json"))
+        single = subject.is_dir() or subject.name.upper() == "DICOMDIR" or is_archive(subject)
+        if single and outcome:
+            raise InputError("--outcome names a column of a table. Leave it out for one patient.")
+        read: Any
+        if single and not is_plan:
+            chosen = read_structures(structure)
+            read = rtocl.load_treatment(subject, structures=chosen, structure_set=structure_set, doses=rtdose or ())
+        elif structure or structure_set or rtdose:
+            raise InputError("--structure, --structure-set and --rtdose choose among DICOM files. Leave them out here.")
+        else:
+            read = rtocl.load_plan(subject) if is_plan else as_table(subject, loaded.predictor.used)
         risks = rtocl.predict_risk(loaded, read, context=read_facts(context, set_))
         validation = validate(read, risks, outcome) if outcome else None
     if as_json:
-        result: dict[str, Any] = {"risk": risks[0] if is_plan else risks.tolist()}
+        result: dict[str, Any] = {"risk": risks[0] if single else risks.tolist()}
         result |= {"simulated": True} if loaded.simulated else {}
         if validation:
             result |= {key: getattr(validation, key) for key in ("auc", "auc_interval", "brier", "calibration_slope")}
         say(json.dumps(result))
-    elif is_plan:
+    elif single:
+        for each in () if is_plan else loaded.dose.values():
+            name, metric = each.feature.structure, each.feature.metric
+            source = read.origins.get(name) or f"'{name}'"
+            say(f"{each.feature} = {read.metric(name, str(metric)):.2f} {metric.unit} ({source})")
         say(f"{loaded.name}: risk {loaded.show(risks[0])}")
     else:
         table(("Patient", "Risk"), [(str(number), loaded.show(value)) for number, value in enumerate(risks, start=1)])
@@ -118,12 +146,12 @@ def simulate(
     Example: rtocl simulate --out cohort.csv
     """
     with working():
-        from rtocl.io.staging import check_files, staged_file
+        from rtocl.io.staging import check_files
+        from rtocl.io.table_file import write_table
         from rtocl.risk.simulation import TRUE_RISK
 
         check_files([out], force=force)
         cohort = rtocl.simulate_cohort(patients, seed=seed)
-        with staged_file(out) as staged:
-            cohort.to_csv(staged, index=False)
+        write_table(cohort, out)
     say(f"Wrote {patients} SIMULATED patients to {out}; {cohort['rp2'].sum()} have the outcome rp2.")
     say(f"Its true risk is made up: {TRUE_RISK}")

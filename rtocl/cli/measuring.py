@@ -14,8 +14,11 @@ from rtocl.cli.terminal import say, table, working
 
 def dvh(
     rtstruct: Annotated[Path, Argument(metavar="RTSTRUCT", help="An RT Structure Set file.")],
-    rtdose: Annotated[Path, Argument(metavar="RTDOSE", help="An RT Dose file.")],
+    rtdose: Annotated[Path, Argument(metavar="RTDOSE", help="An RT Dose file, or a folder of the beams' doses.")],
     metric: Annotated[list[str] | None, Option(metavar="NAME", help="Such as D95, D0.03cc, V20cc or gEUD(8).")] = None,
+    choice: Annotated[
+        list[str] | None, Option("--rtdose", metavar="NUMBER|FILE", help="Which of a folder's doses.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Measure a dose in each structure of a structure set.
@@ -25,7 +28,7 @@ def dvh(
     with working():
         from rtocl.dose.metrics import Metric
 
-        results = rtocl.dvh(rtstruct, rtdose, metrics=metric)
+        results = rtocl.dvh(rtstruct, rtdose, metrics=metric, doses=choice or ())
     if as_json:
         say(json.dumps(results, indent=2))
         return

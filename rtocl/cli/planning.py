@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import rtocl
-from rtocl.cli.options import Force, Out
+from rtocl.cli.options import Calibration, Dicom, Force, Machine, Out, Series, Structures, StructureSet, read_structures
 from rtocl.cli.results import show_plan, show_structures
-from rtocl.cli.terminal import pairs, say, working
+from rtocl.cli.terminal import say, working
 from rtocl.errors import InputError
 
 
@@ -25,20 +25,18 @@ def demo(out: Out = Path("plans/demo"), force: Force = False) -> None:
 
 
 def plan(
-    dicom: Annotated[Path, Argument(metavar="DICOM", help="A folder with a CT series and its structure set.")],
+    dicom: Dicom,
     out: Out,
     protocol: Annotated[str, Option(metavar="NAME|FILE", help="nsclc, maragno2024, or a TOML file.")] = "nsclc",
-    structure: Annotated[
-        list[str] | None, Option(metavar="STANDARD=NAME", help="Use this structure; repeat to unite several.")
-    ] = None,
+    structure: Structures = None,
+    series: Series = None,
+    structure_set: StructureSet = None,
     gantry: Annotated[str | None, Option(metavar="DEG,...", help="IEC angles; by default from the anatomy.")] = None,
     grid: Annotated[float | None, Option(metavar="MM", help="The dose grid; by default the protocol's.")] = None,
     modality: Annotated[str, Option(metavar="proton|photon", help="Photons are not sequenced into leaves.")] = "proton",
     engine: Annotated[str, Option(metavar="pencil|opentps", help="Analytical, or proton Monte Carlo.")] = "pencil",
-    machine: Annotated[Path | None, Option(metavar="FILE", help="An MCsquare beam model; by default generic.")] = None,
-    calibration: Annotated[
-        Path | None, Option(metavar="FILE|DIR", help="HU against density or stopping power; by default generic.")
-    ] = None,
+    machine: Machine = None,
+    calibration: Calibration = None,
     primaries: Annotated[int | None, Option(metavar="N", help="For opentps: the protons for each spot.")] = None,
     robust: Annotated[bool, Option("--robust", help="Keep coverage and the cord's limit under errors.")] = False,
     solver: Annotated[str, Option(metavar="NAME", help="native, clarabel or gurobi.")] = "native",
@@ -52,11 +50,10 @@ def plan(
         from rtocl._api.outputs import check_output
 
         check_output("plan", out, force=force)
-        chosen: dict[str, list[str]] = {}
-        for standard, name in pairs(structure, "--structure", "GTV=GTV-1"):
-            chosen.setdefault(standard, []).append(name)
         angles = None if gantry is None else _angles(gantry)
-        patient = rtocl.load_patient(dicom, structures=chosen)
+        patient = rtocl.load_patient(
+            dicom, structures=read_structures(structure), series=series, structure_set=structure_set
+        )
         result = rtocl.plan(
             patient,
             protocol,

@@ -18,7 +18,7 @@ from rtocl.errors import InfeasibleError, InputError
 
 def _plain(text: str) -> str:
     """Names come from files, and must not steer the terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "?", text)
 
 
 def say(text: str = "") -> None:
@@ -54,6 +54,17 @@ def working() -> Iterator[None]:
     except (InputError, InfeasibleError) as error:
         tell(f"Error: {error}" if isinstance(error, InputError) else str(error))
         raise typer.Exit(2 if isinstance(error, InputError) else 3) from None
+    except OSError as error:
+        tell(
+            f"Error: {error.filename or 'a file'}: {error.strerror or error}. Check the free space and the permissions."
+        )
+        raise typer.Exit(2) from None
+    except MemoryError:
+        tell("Error: the memory ran out. Use a coarser --grid, fewer beamlets or a larger computer.")
+        raise typer.Exit(2) from None
+    except KeyboardInterrupt:
+        tell("Interrupted. Earlier results are as they were.")
+        raise typer.Exit(130) from None
     warn(dict.fromkeys(str(each.message) for each in caught))
 
 

@@ -25,11 +25,12 @@ _ROOM_AXES = {
 
 @dataclass(frozen=True)
 class Beam:
-    """A coplanar beam. The couch and the collimator stay at zero."""
+    """The collimator stays at zero. So does the couch, except in imported plans."""
 
     gantry_deg: float
     isocentre_mm: Triple
     position: str
+    couch_deg: float = 0.0
 
     @property
     def axes(self) -> Floats:
@@ -37,7 +38,8 @@ class Beam:
         if self.position not in _ROOM_AXES:
             raise InputError(f"The patient position '{self.position}' is none of {', '.join(_ROOM_AXES)}.")
         y, z = (np.array(axis, dtype=float) for axis in _ROOM_AXES[self.position])
-        x = np.cross(y, z)
+        x, couch = np.cross(y, z), math.radians(self.couch_deg)
+        x, y = math.cos(couch) * x - math.sin(couch) * y, math.sin(couch) * x + math.cos(couch) * y
         sin, cos = math.sin(math.radians(self.gantry_deg)), math.cos(math.radians(self.gantry_deg))
         return np.array([cos * x - sin * z, y, -(sin * x + cos * z)])
 

@@ -60,6 +60,10 @@ class Engine(ABC, Generic[AnyField]):
         """Beamlets that cover the points of a target. `ct` is from `within_body`."""
 
     @abstractmethod
+    def entries(self, fields: Sequence[AnyField], grid: Grid, voxels: Ints) -> float:
+        """About how many entries `deposit` would give, at most."""
+
+    @abstractmethod
     def deposit(
         self, ct: Image, fields: Sequence[AnyField], grid: Grid, voxels: Ints, density: float = 1.0
     ) -> sparse.csr_array:

@@ -25,7 +25,7 @@ class Sampler:
     def __init__(self, structure: Structure, grid: Grid) -> None:
         self.structure = structure
         self.grid = grid
-        points, volumes = volume_samples(structure)
+        points, volumes, self._rim = volume_samples(structure)
         self.probe = Probe.at(grid, points)
         self.shares = volumes / volumes.sum()
         self.largest_share = float(self.shares.max())
@@ -45,7 +45,7 @@ class Sampler:
     @cached_property
     def extremes(self) -> Probe:
         """The points among which Dmin and Dmax are sought."""
-        return Probe.at(self.grid, extreme_candidates(self.structure, self.grid))
+        return Probe.at(self.grid, np.vstack([extreme_candidates(self.structure, self.grid), self._rim]))
 
     @cached_property
     def cells(self) -> tuple[Probe, Floats]:
@@ -144,7 +144,7 @@ class Evaluator:
         if name not in self.structures:
             raise InputError(
                 f"There is no structure '{name}'{did_you_mean(name, self.structures)}. "
-                f"Found: {quoted(self.structures)}."
+                f"Found: {quoted(self.structures)}. Name it with --structure {name}=NAME."
             )
         if name not in self._samplers:
             self._samplers[name] = Sampler(self.structures[name], self.grid)

@@ -1,5 +1,6 @@
 """The deposition matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rtocl import _progress
+from rtocl import _limits, _progress
 from rtocl._arrays import Floats, Ints
 from rtocl._jit import kernel, parallel_kernel, prange
 from rtocl.dose.calibration import within_body
-from rtocl.dose.engine import Engine
+from rtocl.dose.engine import Engine, Field
 from rtocl.dose.evaluator import Sampler
 from rtocl.dose.regions import aim, dose_region
 from rtocl.dose.settings import BeamSettings
@@ -34,9 +35,9 @@ class DoseMatrix:
     @classmethod
     def of(cls, patient: Patient, settings: BeamSettings, engine: Engine) -> "DoseMatrix":
         _progress.report("Placing beamlets")
-        ct = within_body(patient)
+        ct, (grid, voxels) = within_body(patient), dose_region(patient, settings.grid_mm)
         fields = engine.place(ct, *aim(patient, settings, engine.fan_deg), settings)
-        grid, voxels = dose_region(patient, settings.grid_mm)
+        check_size(engine, fields, grid, voxels)
         return cls(grid, engine.deposit(ct, fields, grid, voxels), fields, engine)
 
     @property
@@ -78,6 +79,15 @@ class DoseMatrix:
         """The same for many sparse sums, as a dense array."""
         matrix, left = self.values, combinations
         return _combine(left.indptr, left.indices, left.data, matrix.indptr, matrix.indices, matrix.data, self.beamlets)
+
+
+def check_size(engine: Engine, fields: Sequence[Field], grid: Grid, voxels: Ints, *, optimised: bool = True) -> None:
+    """Refuse, before it is built, a matrix that could not be held or solved."""
+    beamlets, remedy = sum(each.beamlets for each in fields), "Use a coarser --grid, wider spacings or fewer beams."
+    _limits.check_limit("The plan", beamlets, _limits.BEAMLETS, "beamlets", remedy)
+    # Entries are there twice while they are assembled. The solver holds the Gram matrix and a factor of half of it.
+    needed = 16 * engine.entries(fields, grid, voxels) + 200 * grid.voxels + 6 * beamlets**2 * optimised
+    _limits.check_memory(f"A plan of {beamlets:,} beamlets on {len(voxels):,} voxels", needed, remedy)
 
 
 # SciPy would copy the whole float32 matrix to float64 for each of these products.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from rtocl import _limits
 from rtocl._arrays import Floats, Ints
 from rtocl.dose.beams import Beam, default_angles
 from rtocl.dose.settings import BeamSettings
@@ -17,9 +18,10 @@ _AIM_STEP_MM = 2.0
 
 def dose_region(patient: Patient, spacing_mm: float) -> tuple[Grid, Ints]:
     """A grid over the body, targets and lungs, and those of its voxels that interpolation within them can read."""
-    structures = [patient.structure(name) for name in ("Body", "PTV", "GTV", "Lungs")]
+    structures = [patient.structure(name) for name in ("Body", "PTV", "GTV", "Lungs") if name in patient.structures]
     corners = np.array([structure.bounds_mm for structure in structures])
     grid = Grid.covering(corners[:, 0].min(axis=0), corners[:, 1].max(axis=0), spacing_mm)
+    _limits.check_limit("The dose grid", grid.voxels, _limits.DOSE_VOXELS, "voxels", "Use a coarser --grid.")
     inside = np.logical_or.reduce([structure.mask(grid) for structure in structures])
     return grid, np.flatnonzero(ndimage.maximum_filter(inside, 3))
 

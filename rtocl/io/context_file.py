@@ -1,15 +1,45 @@
-"""A patient's context as a TOML or JSON file of names and values."""
+"""A patient's context as a file of names and values: TOML, JSON, CSV or Excel."""
 
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from rtocl.errors import InputError
+from rtocl.io.table_file import read_rows
 from rtocl.io.text import read_json, read_text, read_toml
+
+_HEADERS = ("value", "wert", "valeur", "valor", "valore", "waarde")
 
 
 def read_context(path: Path) -> dict[str, Any]:
-    data = read_json(path) if read_text(path).lstrip().startswith("{") else read_toml(path)
-    for key, value in data.items():
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls"):
+        pairs = _pairs(path)
+    else:
+        pairs = list((read_json(path) if read_text(path).lstrip().startswith("{") else read_toml(path)).items())
+    context: dict[str, Any] = {}
+    for key, value in pairs:
         if not isinstance(value, str | int | float | list | None):
             raise InputError(f"{path}: '{key}' must be a number, a word, true/false or [LOW, HIGH], like: age = 67")
-    return {key.strip(): value for key, value in data.items()}
+        if context.setdefault(key.strip(), value) is not value:
+            raise InputError(f"{path}: '{key.strip()}' is given twice. Keep one.")
+    return context
+
+
+def _pairs(path: Path) -> list[tuple[str, Any]]:
+    """From a header above one row, or from two columns of names and values."""
+    rows = read_rows(path)
+    # In two columns, a title is a first row without a value.
+    while len(rows) > 2 and len(rows[0]) == 2 and rows[0][1] in (None, ""):
+        del rows[0]
+    down = all(len(cells) == 2 for cells in rows)
+    titled = down and bool(rows) and str(rows[0][1]).casefold() in _HEADERS
+    # Two rows of two can be read both ways. A number among the names decides.
+    if down and (titled or len(rows) != 2 or _is_value(rows[0][1])):
+        return [(str(name), value) for name, value in rows[titled:]]
+    if len(rows) == 2 and len(rows[0]) >= len(rows[1]):
+        return [(str(name), value) for name, value in zip_longest(*rows) if name]
+    raise InputError(f"{path}: give one patient, as a header above one row, or as two columns of names and values.")
+
+
+def _is_value(cell: Any) -> bool:
+    return not isinstance(cell, str) or cell[:1].isdigit() or cell.casefold() in ("yes", "no", "true", "false")

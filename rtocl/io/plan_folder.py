@@ -1,5 +1,7 @@
 """Plan folders: the results, DICOM files, and in data/ all that is needed to adapt the plan later."""
 
+import hashlib
+import json
 import zipfile
 import zlib
 from dataclasses import asdict
@@ -10,6 +12,7 @@ import numpy as np
 import shapely
 from scipy import sparse
 
+from rtocl import _limits
 from rtocl.adaptation.applied import Applied
 from rtocl.adaptation.assessed import AssessedPlan, RiskResult
 from rtocl.adaptation.requests import BenefitLimit, RiskLimit, RiskTerm, settings
@@ -22,13 +25,14 @@ from rtocl.io.protocol_file import ProtocolData
 from rtocl.io.summary import FORMAT, summarise, write_metrics
 from rtocl.io.text import check_format, read_json, write_json
 from rtocl.patient.grid import Grid, Image
+from rtocl.patient.names import ByName
 from rtocl.patient.patient import Patient, Study
 from rtocl.patient.structure import Slab, Structure
 from rtocl.planning.case import Case, GoalResult
 
 CONTENTS = (
     *("summary.json", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png", "fluence.png"),
-    *("dicom", "dicom/R[DS].dcm", "data", "data/plan.json", "data/patient.npz", "data/matrix.npz"),
+    *("dicom", "dicom/R[DPS].dcm", "data", "data/plan.json", "data/patient.npz", "data/matrix.npz"),
 )
 _REQUESTS: dict[str, Any] = {"max_risk": RiskLimit, "min_benefit": BenefitLimit, "weight": RiskTerm}
 _STORED_AS_IS = ("objective", "gap", "solver", "unchanged")
@@ -46,16 +50,6 @@ def write_plan(plan: AssessedPlan, folder: Path) -> None:
     ct = patient.ct.cropped(lower - 10, upper + 10)
     slabs = [slab for structure in patient.structures.values() for slab in structure.slabs]
     outlines = shapely.to_wkb([slab.outline for slab in slabs])
-    np.savez(
-        data / "patient.npz",
-        ct=ct.values,
-        slabs=np.array([(slab.z_mm, slab.lower_mm, slab.upper_mm) for slab in slabs]),
-        outlines=np.frombuffer(b"".join(outlines), dtype=np.uint8),
-        outline_ends=np.cumsum([len(outline) for outline in outlines]),
-    )
-    weights = [plan.weights] if plan.baseline_weights is None else [plan.weights, plan.baseline_weights]
-    values = matrix.values
-    np.savez(data / "matrix.npz", data=values.data, indices=values.indices, indptr=values.indptr, weights=weights)
     description = {
         "format": FORMAT,
         **{key: getattr(plan, key) for key in _STORED_AS_IS},
@@ -88,6 +82,25 @@ def write_plan(plan: AssessedPlan, folder: Path) -> None:
         ],
     }
     write_json(data / "plan.json", description, indent=None)
+    seal = _seal(read_json(data / "plan.json"))
+    np.savez(
+        data / "patient.npz",
+        seal=seal,
+        ct=ct.values,
+        slabs=np.array([(slab.z_mm, slab.lower_mm, slab.upper_mm) for slab in slabs]),
+        outlines=np.frombuffer(b"".join(outlines), dtype=np.uint8),
+        outline_ends=np.cumsum([len(outline) for outline in outlines]),
+    )
+    weights = [plan.weights] if plan.baseline_weights is None else [plan.weights, plan.baseline_weights]
+    values = matrix.values
+    np.savez(
+        data / "matrix.npz", data=values.data, indices=values.indices, indptr=values.indptr, weights=weights, seal=seal
+    )
+
+
+def _seal(description: dict[str, Any]) -> str:
+    """It binds the arrays to their description, which has no checksum of its own."""
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
 
 
 def read_plan(folder: Path) -> AssessedPlan:
@@ -96,8 +109,8 @@ def read_plan(folder: Path) -> AssessedPlan:
     stored = read_json(path)
     check_format(stored, FORMAT, path, "plan")
     try:
-        patient = _patient(stored["patient"], _arrays(path.with_name("patient.npz")))
-        arrays = _arrays(path.with_name("matrix.npz"))
+        patient = _patient(stored["patient"], _arrays(path.with_name("patient.npz"), stored))
+        arrays = _arrays(path.with_name("matrix.npz"), stored)
         matrix, weights = _matrix(stored["matrix"], arrays), arrays["weights"]
         if weights.shape[1:] != (matrix.beamlets,) or not np.all(weights >= 0):
             raise ValueError("the weights do not fit the matrix")
@@ -114,14 +127,28 @@ def read_plan(folder: Path) -> AssessedPlan:
             risks=tuple(map(_risk, stored["risks"])),
             **{key: stored[key] for key in _STORED_AS_IS},
         )
-    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path.parent}: the plan's data is damaged ({error!r}). Restore it, or plan again."
-        ) from error
+    except _limits.TooLargeError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        zipfile.BadZipFile,
+        zlib.error,
+        AttributeError,
+        shapely.errors.ShapelyError,
+    ) as error:
+        raise InputError(f"{path.parent}: the plan's data is damaged ({error}). Restore it, or plan again.") from error
 
 
-def _arrays(path: Path) -> dict[str, np.ndarray]:
+def _arrays(path: Path, description: dict[str, Any]) -> dict[str, np.ndarray]:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        size = sum(member.file_size for member in archive.zip.infolist())
+        _limits.check_memory(f"{path}: reading it", size, "Use a larger computer, or plan on a coarser grid.")
+        if archive["seal"] != _seal(description):
+            raise ValueError(f"plan.json was changed, or {path.name} is of another plan")
         return dict(archive)
 
 
@@ -141,10 +168,10 @@ def _patient(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Patient:
     return Patient(
         Image(_grid(stored["grid"]), arrays["ct"]),
         stored["position"],
-        structures,
-        stored["origins"],
+        ByName(structures),
+        ByName(stored["origins"]),
         tuple(stored["warnings"]),
-        Study(study["attributes"], study["series_uid"], tuple(map(tuple, study["slices"]))),
+        Study(study["attributes"], study["series_uid"], tuple(map(tuple, study["slices"])), study["uneven"]),
     )
 
 

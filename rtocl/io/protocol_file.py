@@ -2,22 +2,23 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from rtocl.dose.settings import BeamSettings
 from rtocl.dose.uncertainty import Uncertainty
 from rtocl.errors import InputError, did_you_mean, located
 from rtocl.io.text import Strict, check_format, read_toml, validated
-from rtocl.planning.protocol import HIGHEST_DOSE_GY, Goal, Protocol, Term
+from rtocl.patient.names import standard_spelling
+from rtocl.planning.protocol import HIGHEST_DOSE_GY, Delivery, Goal, Protocol, Term
 
 FORMAT = 1
 BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "protocols").glob("*.toml"))}
 
 
 class _Mean(Strict):
-    structure: str
+    structure: Annotated[str, AfterValidator(standard_spelling)]
     weight: float = Field(1.0, gt=0)
 
 
@@ -55,6 +56,17 @@ class _Beams(Strict):
     target_margin_mm: float = BeamSettings.target_margin_mm
 
 
+# A DICOM short string.
+_Label = Annotated[str, Field(max_length=16, pattern=r"^[ -\[\]-~]*$")]
+
+
+class _Delivery(Strict):
+    machine_name: _Label = Delivery.machine_name
+    tune_id: _Label = Field(Delivery.tune_id, min_length=1)
+    snout_id: _Label = Field(Delivery.snout_id, min_length=1)
+    range_shifter_id: _Label = Delivery.range_shifter_id
+
+
 class ProtocolData(Strict):
     format: int = FORMAT
     name: str = ""
@@ -66,6 +78,7 @@ class ProtocolData(Strict):
     objective: _Objective
     beams: _Beams = _Beams()
     robustness: _Robustness = _Robustness()
+    delivery: _Delivery = _Delivery()
 
     def build(self) -> Protocol:
         terms = tuple(Term(kind, **dict(term)) for kind in _TERMS for term in getattr(self.objective, kind))
@@ -80,7 +93,8 @@ class ProtocolData(Strict):
             description=self.description,
             fractions=self.fractions,
             ptv_margin_mm=self.ptv_margin_mm,
-            optional=self.optional,
+            optional=tuple(map(standard_spelling, self.optional)),
+            delivery=Delivery(**dict(self.delivery)),
             beams=BeamSettings(**dict(self.beams)),
             smoothness=self.objective.smoothness,
             uncertainty=Uncertainty(self.robustness.setup_mm, self.robustness.range_percent),

@@ -65,9 +65,11 @@ def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield target, staged
     except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror or error}). Free space, or write elsewhere."
-        ) from error
+        cause: BaseException = error
+        while cause.__cause__:  # pydicom wraps it in a traceback
+            cause = cause.__cause__
+        reason = getattr(cause, "strerror", None) or cause
+        raise InputError(f"{path}: cannot be written ({reason}). Free space, or write elsewhere.") from error
     finally:
         if staged.is_dir():
             shutil.rmtree(staged, ignore_errors=True)

@@ -10,11 +10,13 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
+from rtocl import _limits
 from rtocl.errors import InputError
-from rtocl.io.text import read_text
+from rtocl.io.staging import staged_file
+from rtocl.io.text import read_text, write_csv
+from rtocl.risk.context import MISSING
 from rtocl.risk.table import Cell, Table, header_key
 
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "-", "--", ".", "?"}
 _POINT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _COMMA = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)?", re.IGNORECASE)
 _GROUPED = {
@@ -24,8 +26,8 @@ _GROUPED = {
 _Row = tuple[int, list[Any]]
 
 
-def read_table(path: Path, expected: Collection[str] = ()) -> Table:
-    """The table in a file. `expected` headers help to find it below a title, or among sheets."""
+def _read(path: Path, wanted: set[str]) -> tuple[list[_Row], str | None]:
+    """The rows that are not empty, and the delimiter if the file is text."""
     try:
         with path.open("rb") as file:
             start = file.read(4)
@@ -33,8 +35,32 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
         raise InputError(f"{path}: cannot be opened ({error.strerror}). Give a CSV or Excel file.") from error
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{path}: this is an old or password-protected Excel file. Save it as plain .xlsx or CSV.")
+    return (_sheet(path, wanted), None) if start == b"PK\x03\x04" else _delimited(path, wanted)
+
+
+def read_rows(path: Path) -> list[list[Any]]:
+    """The cells as they are, without the empty columns."""
+    rows = [cells for _, cells in _read(path, set())[0]]
+    used = {i for cells in rows for i, cell in enumerate(cells) if cell not in (None, "")}
+    kept = [[cell for i, cell in enumerate(cells) if i in used] for cells in rows]
+    # A title or a remark has a single cell.
+    return [
+        cells
+        for cells in kept
+        if len(used) == 1 or len(cells) == 2 or sum(cell not in (None, "") for cell in cells) > 1
+    ]
+
+
+def write_table(frame: Any, path: Path) -> None:
+    """A DataFrame as CSV."""
+    with staged_file(path) as staged:
+        write_csv(staged, [frame.columns, *frame.astype(object).where(frame.notna(), None).to_numpy().tolist()])
+
+
+def read_table(path: Path, expected: Collection[str] = ()) -> Table:
+    """The table in a file. `expected` headers help to find it below a title, or among sheets."""
     wanted = set(map(header_key, expected))
-    rows, delimiter = (_sheet(path, wanted), None) if start == b"PK\x03\x04" else _delimited(path, wanted)
+    rows, delimiter = _read(path, wanted)
     if not rows:
         raise InputError(f"{path}: the file is empty. Give a table with a header and a row for each patient.")
     top = _header(rows, wanted)
@@ -92,7 +118,13 @@ def _sheet(path: Path, wanted: set[str]) -> list[_Row]:
 
     try:
         with path.open("rb") as file:
+            size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+            _limits.check_limit(
+                f"{path}: unpacked, it", size, _limits.TEXT_BYTES, "bytes", "Keep only the table in it."
+            )
             book = openpyxl.load_workbook(file, data_only=True)
+    except _limits.TooLargeError:
+        raise
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError) as error:
         raise InputError(
             f"{path}: this is not a readable Excel workbook ({error}). Save it as .xlsx or CSV."
@@ -158,7 +190,7 @@ def _column(cells: Sequence[Any], mark: str | None, subject: str) -> list[Cell]:
     for cell in cells:
         if cell is None or isinstance(cell, int | float):
             column.append(None if cell is None else float(cell))
-        elif (text := str(cell)).casefold() in _MISSING:
+        elif (text := str(cell)).casefold() in MISSING:
             column.append(None)
         else:
             readings = {_number(text, each) for each in mark or ".,"} - {None}

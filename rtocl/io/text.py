@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from rtocl import _limits
 from rtocl._version import __version__
 from rtocl.errors import InputError, did_you_mean
 
@@ -36,6 +37,9 @@ class Strict(BaseModel):
 def read_text(path: Path) -> str:
     """A file's text, with plain line ends, in the encoding that it marks, else UTF-8, else Windows-1252."""
     try:
+        _limits.check_limit(
+            f"{path}: the file", path.stat().st_size, _limits.TEXT_BYTES, "bytes", "Give a smaller one."
+        )
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be opened ({error.strerror}). Check the path.") from error
@@ -64,7 +68,7 @@ def read_number(text: str, subject: str) -> float:
 def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path}: this is not valid TOML ({error}). Put text in straight quotes, and write decimals with a point."
         ) from error

@@ -54,3 +54,12 @@ def expand(structure: Structure, margin_mm: float, ct: Grid) -> Structure:
         if grown:
             slabs.append(Slab(z, z - half, z + half, polygons(shapely.union_all(grown).simplify(0.02))))
     return Structure.of(slabs)
+
+
+def on_slices(structure: Structure, heights_mm: Sequence[float]) -> Structure:
+    """The structure as if it were drawn on these ascending slices."""
+    z = [2 * heights_mm[0] - heights_mm[1], *heights_mm, 2 * heights_mm[-1] - heights_mm[-2]]
+    return Structure.of(
+        Slab(at, (below + at) / 2, (at + above) / 2, structure.section(at))
+        for below, at, above in zip(z, z[1:], z[2:], strict=False)
+    )

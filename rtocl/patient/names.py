@@ -3,37 +3,72 @@
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from typing import TypeVar
 
 from rtocl.errors import InputError, did_you_mean
 
 STANDARD = ("GTV", "PTV", "Body", "Lungs", "Lungs-GTV", "Heart", "Esophagus", "SpinalCord")
 TARGETS = ("GTV", "CTV", "ITV", "PTV")
 
-_LUNG = "(?:lung|lunge|long|poumon|pulmon|polmone)"
-_LEFT = "(?:l|lt|left|li|links|g|gauche|izq|izquierdo|sx|sinistro)"
-_RIGHT = "(?:r|rt|right|re|rechts|d|droit|der|derecho|dx|destro)"
+Choices = Mapping[str, str | Sequence[str]]
+_T = TypeVar("_T")
+
+# Patterns are in the form that `_key` gives: lower case, without accents, spaces or punctuation.
+_LUNG = "(?:lung|lung[ea]|long|poumon|pulmon|polmone|pulmao|pluco|легкое|肺)"
+_LEFT = "(?:l|lt|left|li|links|linke|linker|g|gauche|izq|izquierdo|sx|sin|sinistro|e|esq|esquerdo|lewe|левое|左)"
+_RIGHT = "(?:r|rt|right|re|rechts|rechte|rechter|d|droit|der|derecho|dx|destro|dir|direito|prawe|правое|右)"
 _PART = "(?:p|n|t|primary|prim|tumou?r|nodes?|nodal|ln|total)?"
 
 # Whole-name matches only: "Cord_PRV", "Lung-PTV" and "PTV ring" are other structures.
 _PATTERNS = {
     "GTV": rf"gtv{_PART}\d*(?:c?gy)?",
     "PTV": rf"ptv{_PART}\d*(?:c?gy)?",
-    "Body": "body|external|patient|outline|bodyoutline|bodycontour|outercontour|korper|aussenkontur|contourexterne",
-    "Heart": "heart|herz|hart|coeur|corazon|cuore",
-    "Esophagus": "o?esophagus|o?esophage|osophagus|speiserohre|slokdarm|esofago",
-    "SpinalCord": "spinalcord|cord|myelon|myelum|ruckenmark|ruggenmerg|moelle|moelleepiniere|medula|midollo",
+    "Body": "body|external|patient|outline|bodyoutline|bodycontour|outercontour|korper|aussenkontur|contourexterne|"
+    "cuerpo|corpo|тело|体輪郭|体表",
+    "Heart": "heart|herz|hart|coeur|corazon|cuore|coracao|hjarta|hjerte|serce|сердце|心[脏臟臓]",
+    "Esophagus": "o?eso(?:ph|f)agus|o?esophage|osophagus|speiserohre|slokdarm|esofago|przelyk|пищевод|食[管道]",
+    "SpinalCord": "spinalcord|cord|myelon|myelum|rue?ckenmark|ruggenmerg|moelle|moelleepiniere|medula|medulaespinal|"
+    "medulla|medullaspinalis|midollo|midollospinale|ryggmarg|rdzen|спинноимозг|脊[髓髄]",
 }
 _BOTH_LUNGS = (
-    "lungs|(?:total|both|whole|combined)lungs?|lungs?(?:total|both|whole|bilat|combined)|lungen|longen|poumons"
+    "lungs|(?:total|both|whole|combined)lungs?|lungs?(?:total|both|whole|bilat|combined)|lungen|longen|poumons|"
+    "pulmones|polmoni|pulmoes|lungor|pluca|легкие|[双两両全]肺"
 )
 # Tried only where nothing above matches.
 _FALLBACKS = {"Body": "skin", "SpinalCord": "spinalcanal|canalspinal", "Lungs": _LUNG}
 
 
+_LETTERS = str.maketrans({"œ": "oe", "ø": "o", "æ": "a", "ł": "l"})
+
+
 def _key(name: str) -> str:
-    plain = unicodedata.normalize("NFKD", name.casefold().replace("œ", "oe"))
+    plain = unicodedata.normalize("NFKD", name.casefold().translate(_LETTERS))
     # "+" stays, so that "GTV+5" (a margin) differs from "GTV-5" (a number).
-    return re.sub(r"[^a-z0-9+]", "", plain)
+    return re.sub(r"[^\w+]|_", "", plain)
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s_]+", "", name).casefold()
+
+
+def standard_spelling(name: str) -> str:
+    """A standard name as TG-263 writes it, if only case and spaces differ. Any other name as it is."""
+    return _spelling(name, STANDARD) or name
+
+
+class ByName(dict[str, _T]):
+    """Standard names first. A name also finds the one entry that differs from it only in case and spaces."""
+
+    def __init__(self, entries: Mapping[str, _T]) -> None:
+        super().__init__((name, entries[name]) for name in (*STANDARD, *entries) if name in entries.keys())  # noqa: SIM118
+
+    def __missing__(self, name: str) -> _T:
+        if (own := _spelling(name, self.keys())) is None:
+            raise KeyError(name)
+        return self[own]
+
+    def __contains__(self, name: object) -> bool:
+        return _spelling(str(name), self.keys()) is not None
 
 
 def _matching(pattern: str, names: Collection[str]) -> list[str]:
@@ -52,7 +87,7 @@ def is_target(name: str) -> bool:
 
 
 def map_names(
-    names: Collection[str], *, external: Collection[str] = (), chosen: Mapping[str, str | Sequence[str]] | None = None
+    names: Collection[str], *, external: Collection[str] = (), chosen: Choices | None = None, strict: bool = True
 ) -> dict[str, list[str]]:
     """For each standard name, the structures whose union it is.
 
@@ -60,6 +95,7 @@ def map_names(
         names: The structures of the file.
         external: Those that the file marks as the patient's outline.
         chosen: The user's choices, which replace the guesses.
+        strict: Whether to refuse PTVs of different doses.
     """
     left, right = lung_sides(names)
     mapping = {standard: _matching(pattern, names) for standard, pattern in _PATTERNS.items()}
@@ -68,14 +104,14 @@ def map_names(
     for standard, pattern in _FALLBACKS.items():
         mapping[standard] = mapping[standard] or _matching(pattern, names)
 
-    choices = {_spelling(key, STANDARD) or key: value for key, value in (chosen or {}).items()}
+    choices = {standard_spelling(key): value for key, value in (chosen or {}).items()}
     for standard, wanted in choices.items():
         if standard not in STANDARD and (hint := _misspelt(standard)):
             raise InputError(f"'{standard}' is not a standard structure{hint}. They are: {', '.join(STANDARD)}.")
         mapping[standard] = [_find(name, standard, names) for name in ([wanted] if isinstance(wanted, str) else wanted)]
 
     levels = {_dose_level(name) for name in mapping["PTV"]} - {None}
-    if len(levels) > 1 and "PTV" not in choices:
+    if strict and len(levels) > 1 and "PTV" not in choices:
         raise InputError(
             f"The structures {quoted(mapping['PTV'])} look like targets of different doses, and are not merged. "
             "Choose the one to plan with --structure PTV=NAME."
@@ -95,10 +131,10 @@ def _dose_level(name: str) -> str | None:
 
 
 def _spelling(name: str, names: Collection[str]) -> str | None:
-    """The name as it is written among `names`, if case and outer spaces are all that differ."""
+    """The name as it is written among `names`, if case and spaces are all that differ."""
     if name in names:
         return name
-    same = [other for other in names if other.casefold() == name.strip().casefold()]
+    same = [other for other in names if _loose(other) == _loose(name)]
     return same[0] if len(same) == 1 else None
 
 

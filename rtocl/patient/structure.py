@@ -1,11 +1,16 @@
-"""A structure is a stack of slabs: each an exact polygon, extruded over the thickness of its slice."""
+"""A structure is a stack of slabs: each an exact polygon, extruded over the thickness of its slice.
 
-from collections.abc import Iterable, Mapping, Sequence
+For measuring, its area runs smoothly from one contour to the next.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 import shapely
+from scipy.interpolate import PchipInterpolator
 from shapely.geometry.base import BaseGeometry
 
 from rtocl._arrays import Bools, Floats
@@ -43,8 +48,35 @@ class Structure:
         return cls(tuple(sorted((slab for slab in slabs if slab.outline.area > 0), key=lambda slab: slab.z_mm)))
 
     @cached_property
+    def joined(self) -> Bools:
+        """Whether each slab touches the next."""
+        return np.array([abs(b.lower_mm - a.upper_mm) < 1e-3 for a, b in pairwise(self.slabs)], dtype=bool)
+
+    @cached_property
+    def _areas(self) -> list[Callable[[Floats], Floats]]:
+        """For each slab, the area by height: a monotone cubic through the contours, and constant in the end caps."""
+        curves: list[Callable[[Floats], Floats]] = []
+        for run in np.split(np.arange(len(self.slabs)), np.flatnonzero(~self.joined) + 1):
+            curves += [_area_curve(self.slabs[run[0] : run[-1] + 1])] * len(run)
+        return curves
+
+    def area_mm2(self, slab: int, z_mm: Floats) -> Floats:
+        """At heights within a slab."""
+        return self._areas[slab](z_mm)
+
+    @cached_property
+    def halves_mm3(self) -> Floats:
+        """For each slab, the volume below its contour and above."""
+        halves = np.zeros((len(self.slabs), 2))
+        for i, slab in enumerate(self.slabs):
+            low, z, high = slab.lower_mm, slab.z_mm, slab.upper_mm
+            a = self.area_mm2(i, np.array([low, (low + z) / 2, z, (z + high) / 2, high]))
+            halves[i] = (a[0] + 4 * a[1] + a[2]) * (z - low) / 6, (a[2] + 4 * a[3] + a[4]) * (high - z) / 6  # Simpson
+        return halves
+
+    @property
     def volume_cc(self) -> float:
-        return sum(slab.volume_mm3 for slab in self.slabs) / 1000
+        return float(self.halves_mm3.sum()) / 1000
 
     @cached_property
     def bounds_mm(self) -> tuple[Floats, Floats]:
@@ -70,11 +102,22 @@ class Structure:
         return mask
 
 
-def crossings(outline: BaseGeometry, ys: Floats) -> tuple[np.ndarray, Floats, Floats]:
-    """Where ascending horizontal lines run inside an outline: each interval's line index, start and end."""
+def _area_curve(run: Sequence[Slab]) -> Callable[[Floats], Floats]:
+    z, areas = [slab.z_mm for slab in run], [slab.outline.area for slab in run]
+    curve = PchipInterpolator(z, areas) if len(run) > 1 else partial(np.interp, xp=z, fp=areas)
+    return lambda at: np.asarray(curve(np.clip(at, z[0], z[-1])))
+
+
+def edges(outline: BaseGeometry) -> tuple[Floats, Floats]:
+    """Where each edge of an outline starts and ends."""
     points, ring = shapely.get_coordinates(shapely.get_rings(shapely.get_parts(outline)), return_index=True)
     same_ring = ring[1:] == ring[:-1]
-    a, b = points[:-1][same_ring], points[1:][same_ring]
+    return points[:-1][same_ring], points[1:][same_ring]
+
+
+def crossings(outline: BaseGeometry, ys: Floats) -> tuple[np.ndarray, Floats, Floats]:
+    """Where ascending horizontal lines run inside an outline: each interval's line index, start and end."""
+    a, b = edges(outline)
     # Half-open edges count a line through a vertex once, so every line has an even number of crossings.
     first = np.searchsorted(ys, np.minimum(a[:, 1], b[:, 1]))
     count = np.searchsorted(ys, np.maximum(a[:, 1], b[:, 1])) - first
@@ -151,7 +194,9 @@ def stack(outlines: Mapping[str, Mapping[float, BaseGeometry]], slice_mm: float 
         near = own[own <= _THICKEST_SLICE_MM]
         typical = _lower_median(near) if len(near) >= 3 else usual
         local = _gap_of_others([other for key, other in planes.items() if key != name], (z[1:] + z[:-1]) / 2)
-        joined = own <= np.minimum(1.5 * np.fmax(typical, local), _THICKEST_SLICE_MM)
+        # Where no other structure shows the slices, a gap that repeats is a thicker slice.
+        repeats = np.isclose(own, np.r_[np.nan, own][:-1], atol=0.1) | np.isclose(own, np.r_[own, np.nan][1:], atol=0.1)
+        joined = ((repeats & np.isnan(local)) | (own <= 1.5 * np.fmax(typical, local))) & (own <= _THICKEST_SLICE_MM)
         below, above = np.r_[np.nan, np.where(joined, own, np.nan)], np.r_[np.where(joined, own, np.nan), np.nan]
         below, above = (
             np.nan_to_num(np.where(np.isnan(a), b, a), nan=typical) for a, b in ((below, above), (above, below))

@@ -19,8 +19,10 @@ _POINT_MARGIN_GY = 2e-3
 _NEAR_GY = 1.5
 # A dose-volume goal that binds is met with no more than this to spare.
 _SLACK_GY = 0.02
-# Cells this close in dose count as tied.
-_TIE_GY = 0.04
+# In choosing the cells to let off, the costliest counts as this much further beyond the dose. It fades with each
+# revision, so that the choice settles.
+_TIE_GY = 3.0
+_TIE_FADE = 0.8
 
 
 class Limit(ABC):
@@ -147,7 +149,8 @@ class VolumeLimit(_PointLimit):
         # Cells that are pinned at the dose tie. Of those, the one that costs most for its volume is let off first.
         burden = np.zeros(len(values))
         burden[self._points] = self.multipliers / shares[self._points]
-        order = np.argsort(-values - _TIE_GY * burden / max(burden.max(), 1e-300), kind="stable")
+        tie = _TIE_GY * _TIE_FADE ** min(self._revisions, 20)
+        order = np.argsort(-values - tie * burden / max(burden.max(), 1e-300), kind="stable")
         allowed = self._share if self._goal.upper else 1 - self._share
         held = order[min(np.searchsorted(np.cumsum(shares[order]), allowed, side="right"), len(order) - 1) :]
         # The cells' quantile differs from the evaluator's by an offset that changes slowly.

@@ -22,7 +22,7 @@ from rtocl.planning.protocol import Protocol
 SOLVERS = ("native", "clarabel", "gurobi")
 OPTIMAL_GAP = 1e-3
 
-_MAX_ROUNDS = 40
+_MAX_ROUNDS = 60
 _LAST_ROUNDS = 2
 # Prices are in objective per Gy, for squared terms of total weight 1. They rise in steps: a jump would throw the
 # solver far from its warm start, and would choose the voxels of a dose-volume goal on a wrecked dose.

@@ -9,9 +9,9 @@ from rtocl.dose.metrics import Feature, Metric
 from rtocl.dose.settings import BeamSettings
 from rtocl.dose.uncertainty import Uncertainty
 from rtocl.errors import InputError, did_you_mean
-from rtocl.patient.names import quoted
+from rtocl.patient.names import quoted, standard_spelling
 
-_GOAL = re.compile(r"(.+?)\s+([^\s<>=≤≥]+)\s*(<=?|>=?|≤|≥)\s*(\d+(?:\.\d*)?|\.\d+)\s*(\S*)")
+_GOAL = re.compile(r"(.+?)\s+([^\s<>=≤≥]+)\s*(<=?|>=?|≤|≥)\s*(\d+(?:\.\d*|,\d\d?)?|\.\d+)\s*([^\s\d,]*)")
 HIGHEST_DOSE_GY = 250.0
 
 
@@ -30,7 +30,7 @@ class Goal:
         if not match:
             raise InputError(f"'{text}' is not a goal. Write it like 'Lungs-GTV V20 <= 37 %' or 'PTV D95 >= 61.75 Gy'.")
         structure, name, sign, number, unit = match.groups()
-        metric, upper, limit = Metric.parse(name), sign[0] in "<≤", float(number)
+        metric, upper, limit = Metric.parse(name), sign[0] in "<≤", float(number.replace(",", "."))
         if unit.lower() != metric.unit.lower():
             raise InputError(f"The goal '{text}' must give its limit in {metric.unit}, the unit of {metric}.")
         if metric.kind in ("Volume", "gEUD") or (metric.kind, upper) in (("Dmax", False), ("Dmin", True)):
@@ -41,7 +41,7 @@ class Goal:
             raise InputError(f"The goal '{text}' gives more than 100% of the volume.")
         if (limit if metric.unit == "Gy" else metric.parameter) > HIGHEST_DOSE_GY:
             raise InputError(f"The dose in the goal '{text}' looks like cGy. Give it in Gy.")
-        return cls(Feature(structure, metric), upper, limit)
+        return cls(Feature(standard_spelling(structure), metric), upper, limit)
 
     def violation(self, value: float) -> float:
         """By how much a value misses the goal; zero or less if it meets it."""
@@ -69,6 +69,16 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Delivery:
+    """What a clinic's systems call its machine and that machine's parts. They go into the RT Plan alone."""
+
+    machine_name: str = "RESEARCH"
+    tune_id: str = "1"
+    snout_id: str = "SNOUT"
+    range_shifter_id: str = ""
+
+
+@dataclass(frozen=True)
 class Protocol:
     """A prescription. Doses are for the whole course.
 
@@ -89,6 +99,7 @@ class Protocol:
     smoothness: float = 0.05
     uncertainty: Uncertainty = field(default_factory=Uncertainty)
     robustness: tuple[Goal, ...] = ()
+    delivery: Delivery = field(default_factory=Delivery)
 
     @property
     def structures(self) -> list[str]:

@@ -12,7 +12,7 @@ from rtocl._arrays import Ints
 from rtocl.errors import InputError
 from rtocl.risk.context import ContextInput
 from rtocl.risk.model import DoseInput
-from rtocl.risk.simulation import SOURCE_COLUMN, TRUE_RISK_COLUMN
+from rtocl.risk.simulation import SIMULATED, SOURCE_COLUMN, TRUE_RISK_COLUMN
 from rtocl.risk.table import Table
 from rtocl.risk.validation import auc
 
@@ -45,7 +45,7 @@ def make_cohort(table: Table, outcome: str, dose: Mapping[str, str], features: S
     chosen = list(dict.fromkeys(map(table.find, features or ())))
     if twice := [name for name, count in Counter([outcome, *bound, *chosen]).items() if count > 1]:
         raise InputError(f"The column '{twice[0]}' has two roles. It is the outcome, a dose or a feature.")
-    simulated = "simulated" in table.columns.get(SOURCE_COLUMN, ())
+    simulated = SIMULATED in table.columns.get(SOURCE_COLUMN, ())
 
     complete = ~np.isnan([table.events(outcome), *(table.doses(name, each) for name, each in bound.items())]).any(
         axis=0

@@ -1,6 +1,7 @@
 """What a model needs to know of a patient besides the dose."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,13 @@ from rtocl.errors import InputError
 from rtocl.ocl._encoding import is_missing
 from rtocl.ocl._types import Category
 
-_ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "0": 0.0}
+_ANSWERS = {
+    **dict.fromkeys(("yes", "y", "true", "1", "ja", "oui", "si", "sí", "sì", "sim", "wahr", "vrai"), 1.0),
+    **dict.fromkeys(("no", "n", "false", "0", "nein", "nee", "non", "não", "falsch", "faux"), 0.0),
+}
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "-", "--", ".", "?"}
+# Three digits after a comma could be thousands.
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,(\d\d?|\d{4,})")
 
 
 Interval = tuple[float, float]
@@ -48,7 +55,7 @@ class ContextInput:
         for category in self.categories:
             if category is not None and (text == str(category).strip().casefold() or number == _number(category)):
                 return category
-        if is_missing(value) or text == "na":
+        if is_missing(value) or text in MISSING:
             return None
         if not self.categories and (number in (0, 1) if self.yes_no else math.isfinite(number)):
             if self.plausible and not self.plausible[0] <= number <= self.plausible[1]:
@@ -85,6 +92,11 @@ class ContextInput:
 
 def _number(value: Any) -> float:
     try:
-        return _ANSWERS[text] if (text := str(value).strip().casefold()) in _ANSWERS else float(value)
+        text = str(value).strip().casefold()
+        return (
+            _ANSWERS[text]
+            if text in _ANSWERS
+            else float(text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else value)
+        )
     except (TypeError, ValueError):
         return math.nan

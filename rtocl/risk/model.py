@@ -14,6 +14,7 @@ from rtocl.ocl._ensemble import Model
 from rtocl.ocl._predictor import Predictor
 from rtocl.ocl._sklearn import from_sklearn
 from rtocl.ocl._types import Category
+from rtocl.patient.names import standard_spelling
 from rtocl.risk.context import ContextInput, Interval
 
 # How many of a column's unit make one of the metric's.
@@ -39,7 +40,7 @@ class DoseInput:
         units = {unit.lower(): unit for unit in _UNITS[metric.unit]}
         if (unit := parts[2].lower() if parts[2:] else metric.unit.lower()) not in units:
             raise InputError(f"The unit in '{text}' does not fit {metric}. Use {' or '.join(units.values())}.")
-        return cls(Feature(parts[0], metric), units[unit])
+        return cls(Feature(standard_spelling(parts[0]), metric), units[unit])
 
     @property
     def scale(self) -> float:

@@ -10,7 +10,7 @@ from rtocl.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-SOURCE_COLUMN = "data_source"
+SOURCE_COLUMN, SIMULATED = "data_source", "simulated"
 TRUE_RISK_COLUMN = "true_risk"
 TRUE_RISK = (
     "log-odds = -1.1 + 0.22 (mld - 15) + 0.04 (mhd - 8) + 0.035 (age - 66) - 0.7 (fev1 - 2.3) - 0.025 (karnofsky - 85)"
@@ -56,7 +56,7 @@ def simulate_cohort(patients: int = 500, *, seed: int = 0) -> "pd.DataFrame":
     return pd.DataFrame(
         {
             "patient_id": [f"SIMULATED-{number + 1:04}" for number in range(patients)],
-            SOURCE_COLUMN: "simulated",
+            SOURCE_COLUMN: SIMULATED,
             "age": age,
             "sex": np.where(male, "male", "female"),
             "smoking": smoking,

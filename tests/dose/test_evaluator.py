@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
@@ -11,6 +12,7 @@ from rtocl.dose.evaluator import DVH, Sampler
 from rtocl.dose.metrics import Metric
 from rtocl.dose.probe import Probe
 from rtocl.patient.grid import Grid, Image
+from rtocl.patient.structure import Slab, Structure
 from tests.helpers import box, file_of, sphere
 
 GRID = Grid((-30.0, -32.0, -35.0), (5.0, 4.0, 7.0), (13, 17, 11))
@@ -86,10 +88,20 @@ def test_clinical_files_give_the_published_volumes(real_dicom):
     assert "Isocenter 1" not in table
 
 
-@pytest.mark.filterwarnings("ignore:.*part of a course")
-def test_an_analytic_benchmark_shape(real_dicom):
-    folder = real_dicom("nelms2015")
-    table = rtocl.dvh(folder / "structures/Cylinder_10_0.dcm", folder / "doses/Linear_AntPost_1mm_Aligned.dcm")
-    measured = max(table.values(), key=lambda row: row["Volume"])
-    assert measured["Volume"] == pytest.approx(math.pi * 1.2**2 * 2.5, rel=0.01)
-    assert (measured["Dmean"], measured["D95"]) == pytest.approx((16, 6.335), rel=0.01)
+def test_a_small_slanted_rod_on_thick_slices_is_a_rod_and_no_staircase():
+    """In a dose that is constant along its axis, it has the DVH of one disc."""
+    rod = Structure.of(
+        Slab(z, z - 1.5, z + 1.5, shapely.Point(z, 0).buffer(4, quad_segs=32)) for z in range(-24, 25, 3)
+    )
+    across = Image(GRID, ramp(0).values - ramp(2).values + 40)
+    doses = DVH(Sampler(rod, GRID), across).samples_gy
+    # 99% of a disc lies within 0.934 of its radius along any axis, at either side. Slabs would give 4.7.
+    assert np.quantile(doses, [0.01, 0.99]) == pytest.approx([40 - 3.74, 40 + 3.74], abs=0.15)
+
+
+def test_a_sphere_of_five_contours_has_its_volume():
+    slabs = (
+        Slab(z, z - 1.5, z + 1.5, shapely.Point(0, 0).buffer((36.001 - z**2) ** 0.5, quad_segs=64))
+        for z in range(-6, 7, 3)
+    )
+    assert Structure.of(slabs).volume_cc == pytest.approx(4 / 3 * math.pi * 0.6**3, rel=0.002)  # slabs give 6% less

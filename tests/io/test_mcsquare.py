@@ -28,14 +28,17 @@ def test_a_spread_out_peak_in_water_agrees_for_a_clinics_beam_model(mcsquare):
     assert found["gamma_percent"] >= 95
 
 
-@pytest.mark.parametrize(("position", "gantry"), [("HFS", 30), ("FFP", 250), ("HFDL", 110)])
-def test_every_engine_puts_each_spot_in_the_same_place(mcsquare, position, gantry):
+@pytest.mark.parametrize(("position", "gantry", "couch"), [("HFS", 70, 25), ("FFP", 250, 0), ("HFDL", 110, 0)])
+def test_every_engine_puts_each_spot_in_the_same_place(mcsquare, position, gantry, couch):
     """Nothing here is symmetric: not the phantom, the grids, the isocentre or the spots."""
     ct = Image(Grid((-61.0, -40.0, 10.0), (3.0, 2.0, 4.0), (45, 55, 25)), np.zeros((25, 55, 45), dtype=np.int16))
     ct.values[:12, :, :20], ct.values[:, 40:] = -500, 300
     grid = Grid((-65.0, -45.0, 5.0), (5.0,) * 3, (30, 24, 22))
     layers = (Layer(85, False, np.array([[18.0, 20.0], [-10.0, -15.0]])), Layer(105, True, np.array([[5.0, 25.0]])))
-    fields, voxels = [ProtonField(Beam(gantry, (4.0, 11.0, 55.0), position), layers, 140.0)], np.arange(grid.voxels)
+    fields, voxels = (
+        [ProtonField(Beam(gantry, (4.0, 11.0, 55.0), position, couch), layers, 140.0)],
+        np.arange(grid.voxels),
+    )
     inside = np.all(np.abs(grid.centres(voxels) - (5, 14, 58)) < (63, 52, 46), axis=1)
     pencil, simulated = (
         each.deposit(ct, fields, grid, voxels[inside], density=1.05).toarray()

@@ -1,11 +1,12 @@
 import json
 from pathlib import Path
 
+import openpyxl
 import pytest
 
 import rtocl
 from rtocl.io.protocol_file import BUILT_IN, read_protocol
-from tests.helpers import APPELT
+from tests.helpers import APPELT, write_protocol
 
 ROOT = Path(__file__).parents[2]
 
@@ -44,7 +45,7 @@ def test_a_protocol_saved_on_windows_is_the_same(tmp_path, encoding):
         ("weight = 0.01", "weight = -1", "greater than 0"),
         ("grid_mm = 5", "grid_mm = 0", "dose grid of 0 mm"),
         ("grid_mm = 5", "fractions = 5", "wrong section"),
-        ("61.75 Gy", "61,75 Gy", "not a goal"),
+        ("61.75 Gy", "61,750 Gy", "not a goal"),
         ("[beams]", "[beams", "not valid TOML"),
     ],
 )
@@ -80,3 +81,32 @@ def test_a_damaged_model_is_refused(tmp_path, old, new, message):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(rtocl.InputError, match=message):
         rtocl.load_model(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.csv", b"Age,Smoker\n67.5,No\n"),
+        ("a.csv", "Patient 12;\n\n AGE ;67,5\nsmoker;nein\n".encode("utf-16")),
+        ("a.csv", b"name;value\nage;67,5\nsmoker;FALSE"),
+        ("a.csv", b"age\t67.5\nsmoker\tn"),
+        ("a.toml", b'Age = "67,5"\nsmoker = "non"'),
+        ("a.xlsx", [["Context"], [], [None, "age", "smoker", "ward"], [None, 67.5, False, "B"]]),
+    ],
+)
+def test_context_as_people_save_it(small_plan, tmp_path, name, content):
+    if isinstance(content, bytes):
+        (tmp_path / name).write_bytes(content)
+    else:
+        book = openpyxl.Workbook()
+        for row in content:
+            book.active.append(row)
+        book.save(tmp_path / name)
+    limit = rtocl.RiskLimit(rtocl.load_model("rp2-niezink-2023"), 1)
+    adapted = rtocl.adapt(small_plan, limit, context=rtocl.load_context(tmp_path / name))
+    assert adapted.risks[0].applied.context == {"age": 67.5, "smoker": 0}
+
+
+def test_a_protocol_may_have_decimal_commas_and_any_case_in_its_goals(small_patient, tmp_path):
+    plan = rtocl.plan(small_patient, write_protocol(tmp_path, ["ptv d95 >= 50,5 gy", "Spinal cord Dmax ≤ 45Gy"]))
+    assert [goal.goal for goal in plan.goals] == ["PTV D95 >= 50.5 Gy", "SpinalCord Dmax <= 45 Gy"]

@@ -36,6 +36,10 @@ class PhotonPencilBeam(Engine[PhotonField]):
     ) -> tuple[PhotonField, ...]:
         return tuple(PhotonField.covering(beam, target, settings.beamlet_mm) for beam in beams)
 
+    def entries(self, fields: Sequence[PhotonField], grid: Grid, voxels: Ints) -> float:
+        # For each beam, a voxel has about 8 entries of pooled scatter, and some from the beamlets around it.
+        return len(voxels) * sum(min(8 + 800 / field.width_mm**2, field.beamlets) for field in fields)
+
     def deposit(
         self, ct: Image, fields: Sequence[PhotonField], grid: Grid, voxels: Ints, density: float = 1.0
     ) -> sparse.csr_array:

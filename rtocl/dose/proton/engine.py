@@ -1,5 +1,6 @@
 """Scanned protons: what their engines share, and the analytical one."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,10 @@ from rtocl.dose.proton.machine import GENERIC_MACHINE, RBE, ProtonMachine
 from rtocl.dose.proton.spots import ProtonField, place_spots
 from rtocl.dose.settings import BeamSettings
 from rtocl.patient.grid import Grid, Image
+
+# The volume that one spot reaches in a thorax, and the factor on it for a machine with a second, wide Gaussian.
+_SPOT_LITRES = 0.4
+_WIDE_SPOT = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +40,10 @@ class ProtonEngine(Engine[ProtonField]):
             place_spots(medium, beam, target, self.machine, settings, number / len(beams))
             for number, beam in enumerate(beams)
         )
+
+    def entries(self, fields: Sequence[ProtonField], grid: Grid, voxels: Ints) -> float:
+        litres = _SPOT_LITRES * (_WIDE_SPOT if self.machine.spot(100).shares[1] > 0 else 1)
+        return sum(field.beamlets for field in fields) * min(litres * 1e6 / math.prod(grid.spacing_mm), len(voxels))
 
 
 class ProtonPencilBeam(ProtonEngine):

@@ -1,74 +1,155 @@
 """Reading an RT Structure Set."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from shapely.geometry.base import BaseGeometry
 
+from rtocl import _limits
 from rtocl._arrays import Floats
 from rtocl.errors import InputError
-from rtocl.io.dicom.files import reading
+from rtocl.io.dicom.files import DicomFile, decoded, reading
 from rtocl.patient.structure import NOTHING, Structure, outline_of, polygons, stack
 
-_SAME_PLANE_MM = 0.05
 _CONTOUR_DATA = 0x30060050
+_FLAT_MM = 0.5
+_SAME_PLANE_MM = (0.05, 0.5)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class Roi:
+    """One structure as it is stored.
+
+    Attributes:
+        rings: Its closed contours of at least three points.
+        skipped: How many other contours it has.
+        fault: Why it cannot be used, if so.
+    """
+
+    name: str
+    external: bool
+    frame: str
+    rings: list[Floats]
+    exclusive: bool
+    skipped: int
+    fault: str
+
+    @classmethod
+    def of(cls, name: str, external: bool, frame: str, contours: list[Dataset]) -> "Roi":
+        kinds = [str(contour.get("ContourGeometricType") or "CLOSED") for contour in contours]
+        closed = [_points(contour) for contour, kind in zip(contours, kinds, strict=True) if kind.startswith("CLOSED")]
+        rings, fault = [points for points in closed if len(points) >= 3], ""
+        if rings and not np.ptp(np.concatenate(rings), axis=0).max() <= _limits.STRUCTURE_MM:
+            fault = f"has points that are not numbers, or more than {_limits.STRUCTURE_MM} mm apart"
+        elif any(np.ptp(points[:, 2]) > _FLAT_MM for points in rings):
+            fault = "has contours that are not on axial planes, as from a gantry tilt"
+        exclusive = any(kind.endswith("XOR") for kind in kinds)
+        return cls(name, external, frame, [] if fault else rings, exclusive, len(contours) - len(rings), fault)
+
+    @cached_property
+    def heights(self) -> Floats:
+        return np.array([float(np.median(points[:, 2])) for points in self.rings])
+
+    def outlines(self, same_plane_mm: float) -> dict[float, BaseGeometry]:
+        order = np.argsort(self.heights, kind="stable")
+        planes = np.split(order, np.flatnonzero(np.diff(self.heights[order]) > same_plane_mm) + 1) if self.rings else []
+        combine = _exclusive_or if self.exclusive else outline_of
+        outlines = {float(np.median(self.heights[own])): combine([self.rings[i][:, :2] for i in own]) for own in planes}
+        return {z: outline for z, outline in outlines.items() if outline.area > 0}
+
+
+@dataclass(frozen=True, eq=False)
 class StructureSet:
-    """The structures that have a volume, under the file's own names. Points and empty ROIs are left out."""
+    file: DicomFile
 
-    structures: dict[str, Structure]
-    external: list[str]
-    frames: set[str]
-    warnings: list[str]
+    @property
+    def labels(self) -> list[str]:
+        """What a user may call it."""
+        return [self.file.name, self.file.text("StructureSetLabel"), self.file.text("SOPInstanceUID")]
+
+    def __str__(self) -> str:
+        return f"'{self.labels[1]}' in {self.file.name}"
+
+    @cached_property
+    def rois(self) -> list[Roi]:
+        """Under the file's own names. A name that repeats gets the ROI's number."""
+        header, rois = self.file.header, dict[str, Roi]()
+        with reading(self.file.name):
+            if "ROIContourSequence" not in header or _cut_short(header):
+                raise InputError(
+                    f"{self.file.name}: the structure set has no contours, or is cut short. Export it again."
+                )
+            contours: dict[int, list[Dataset]] = {}
+            for item in header.ROIContourSequence:
+                contours.setdefault(item.ReferencedROINumber, []).extend(item.get("ContourSequence") or [])
+            notes = header.get("RTROIObservationsSequence") or []
+            external = {
+                note.get("ReferencedROINumber") for note in notes if note.get("RTROIInterpretedType") == "EXTERNAL"
+            }
+            if len({item.ROINumber for item in header.StructureSetROISequence}) < len(header.StructureSetROISequence):
+                raise InputError(f"{self.file.name}: two structures have the same number. Export the set again.")
+            for item in sorted(header.StructureSetROISequence, key=lambda item: not contours.get(item.ROINumber)):
+                number, frame = item.ROINumber, str(item.get("ReferencedFrameOfReferenceUID") or "")
+                name = decoded(item.get("ROIName")) or f"ROI {number}"
+                name += f" #{number}" * (name in rois)
+                rois[name] = Roi.of(name, number in external, frame, contours.get(number, []))
+        return list(rois.values())
+
+    @property
+    def frames(self) -> set[str]:
+        return {roi.frame for roi in self.rois if roi.rings} - {""}
+
+    @property
+    def referenced(self) -> set[str]:
+        """The UIDs of the series and slices that it says it was drawn on."""
+        with reading(self.file.name):
+            return {
+                str(value)
+                for frame in self.file.header.get("ReferencedFrameOfReferenceSequence") or []
+                for study in frame.get("RTReferencedStudySequence") or []
+                for series in study.get("RTReferencedSeriesSequence") or []
+                for value in (
+                    series.get("SeriesInstanceUID"),
+                    *(image.get("ReferencedSOPInstanceUID") for image in series.get("ContourImageSequence") or []),
+                )
+                if value
+            }
+
+    @property
+    def heights(self) -> Floats:
+        return np.concatenate([np.empty(0), *(roi.heights for roi in self.rois)])
+
+    def structures(self, slice_mm: float | None = None) -> dict[str, Structure]:
+        """Those that have a volume. `slice_mm` is the thickness to use if the contours do not show it."""
+        # Heights that differ by a small part of the usual gap are one plane, rounded in different ways.
+        gaps = np.concatenate([np.empty(0), *(np.diff(np.unique(roi.heights)) for roi in self.rois)])
+        same_plane_mm = np.clip(0.2 * np.quantile(gaps, 0.9) if len(gaps) else 0, *_SAME_PLANE_MM)
+        with reading(self.file.name):
+            outlines = {roi.name: by_z for roi in self.rois if (by_z := roi.outlines(same_plane_mm))}
+        if not (structures := stack(outlines, slice_mm)):
+            cause = "spans two slices, so their thickness is unknown" if outlines else "has a volume"
+            raise InputError(
+                " ".join([f"{self.file.name}: no structure {cause}. Export axial contours.", *self.warnings[:1]])
+            )
+        return structures
+
+    @property
+    def warnings(self) -> list[str]:
+        drawn = [roi.name for roi in self.rois if roi.rings]
+        twins = [(first, name) for name in drawn if (first := name.rpartition(" #")[0]) in drawn]
+        return [
+            *(f"'{roi.name}' {roi.fault}, and is left out." for roi in self.rois if roi.fault),
+            *(f"Two structures are named '{first}'. The second is read as '{name}'." for first, name in twins),
+        ]
 
 
-def read_structures(dataset: Dataset, slice_mm: float | None = None) -> StructureSet:
-    """Read every ROI. `slice_mm` is the thickness to use if the contours do not show it."""
-    with reading(dataset.filename):
-        contours = {roi.ReferencedROINumber: roi.get("ContourSequence") or [] for roi in dataset.ROIContourSequence}
-        kinds = {
-            note.get("ReferencedROINumber"): note.get("RTROIInterpretedType")
-            for note in dataset.get("RTROIObservationsSequence") or []
-        }
-        outlines: dict[str, dict[float, BaseGeometry]] = {}
-        external, frames, warnings = [], set(), []
-        for roi in dataset.StructureSetROISequence:
-            name = str(roi.get("ROIName") or "").strip() or f"ROI {roi.ROINumber}"
-            by_plane = _outlines(contours.get(roi.ROINumber, []), f"{dataset.filename}: '{name}'")
-            if not by_plane:
-                continue
-            if name in outlines:
-                warnings.append(f"Two structures are named '{name}'. The second is read as '{name} #{roi.ROINumber}'.")
-                name = f"{name} #{roi.ROINumber}"
-            outlines[name] = by_plane
-            if kinds.get(roi.ROINumber) == "EXTERNAL":
-                external.append(name)
-            if frame := roi.get("ReferencedFrameOfReferenceUID"):
-                frames.add(str(frame))
-    structures = stack(outlines, slice_mm)
-    if outlines and not structures:
-        raise InputError(f"{dataset.filename}: no structure spans two slices, so their thickness is unknown.")
-    return StructureSet(structures, external, frames, warnings)
-
-
-def _outlines(contours: list[Dataset], subject: str) -> dict[float, BaseGeometry]:
-    planes: dict[float, list[Floats]] = {}
-    exclusive = False
-    for contour in contours:
-        kind = str(contour.get("ContourGeometricType"))
-        if not kind.startswith("CLOSED") or len(points := _points(contour)) < 3:
-            continue
-        if not np.isfinite(points).all() or np.ptp(points[:, 2]) > 0.5:
-            raise InputError(f"{subject} has a contour that is not on an axial plane. Export axial contours.")
-        exclusive |= kind.endswith("XOR")
-        z = float(points[0, 2])
-        plane = next((known for known in planes if abs(known - z) <= _SAME_PLANE_MM), z)
-        planes.setdefault(plane, []).append(points[:, :2])
-    outlines = {z: _exclusive_or(rings) if exclusive else outline_of(rings) for z, rings in planes.items()}
-    return {z: outline for z, outline in outlines.items() if outline.area > 0}
+def _cut_short(header: Dataset) -> bool:
+    """pydicom would read what there is of the contours, without a word."""
+    element = header.get_item("ROIContourSequence")
+    return isinstance(element, RawDataElement) and len(element.value or b"") < element.length
 
 
 def _exclusive_or(rings: list[Floats]) -> BaseGeometry:

@@ -1,16 +1,29 @@
-"""Finding and opening DICOM files."""
+"""Finding and opening DICOM files, in folders and zip archives. An archive is read in place, and never unpacked."""
 
+import hashlib
+import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pydicom
+from pydicom import uid
 from pydicom.dataset import Dataset
-from pydicom.uid import ImplicitVRLittleEndian
 
-from rtocl import _progress
+from rtocl import _limits, _progress
 from rtocl.errors import InputError, RtoclError
+
+_Opener = Callable[[], Any]  # of a binary file
+_SYNTAXES = {
+    (True, True): uid.ImplicitVRLittleEndian,
+    (False, True): uid.ExplicitVRLittleEndian,
+    (False, False): uid.ExplicitVRBigEndian,
+}
 
 
 @contextmanager
@@ -24,44 +37,174 @@ def reading(path: Path | str) -> Iterator[None]:
     except (RtoclError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(f"{path}: cannot be read ({error}). Export it again.") from error
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(f"{path}: cannot be read ({cause}). Export it again, uncompressed.") from error
 
 
-def _open(path: Path) -> Dataset | None:
-    """The dataset in a file, with large values left on disk, or None if the file is not DICOM."""
-    with path.open("rb") as file:
-        head = file.read(132)
-    # A file without the preamble starts with an element of group 2 or 8.
-    if head[128:] != b"DICM" and head[:2] not in (b"\x02\x00", b"\x08\x00"):
-        return None
-    dataset = pydicom.dcmread(path, force=True, defer_size="100 kB")
+@dataclass(frozen=True, eq=False)
+class DicomFile:
+    """`header` is all of a file but its pixels."""
+
+    name: str
+    header: Dataset
+    opener: _Opener
+
+    def whole(self) -> Dataset:
+        return _parse(self.opener, pixels=True)
+
+    def text(self, *keywords: str) -> str:
+        """The first of these attributes that has a value."""
+        with reading(self.name):
+            return next((text for keyword in keywords if (text := decoded(self.header.get(keyword)))), "")
+
+
+def decoded(value: object) -> str:
+    """A value as text. Many systems write UTF-8 and declare Latin-1, or nothing."""
+    text = "" if value is None else str(value).strip()
+    try:
+        return text.encode("latin-1").decode("utf-8")
+    except UnicodeError:
+        return text
+
+
+def _parse(opener: _Opener, *, pixels: bool) -> Dataset:
+    with opener() as file:
+        dataset = pydicom.dcmread(file, force=True, stop_before_pixels=not pixels)
     if "TransferSyntaxUID" not in dataset.file_meta:
-        dataset.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian
+        dataset.file_meta.TransferSyntaxUID = _SYNTAXES[dataset.original_encoding]  # type: ignore[index]
     return dataset
 
 
-def open_file(path: Path, modality: str) -> Dataset:
+def _open(name: str, opener: _Opener, size: int) -> DicomFile | None:
+    """None if the file is not DICOM."""
+    with reading(name):
+        with opener() as file:
+            head = file.read(132)
+        # A file without the preamble starts with an element of group 2 or 8.
+        if head[128:] != b"DICM" and head[:2] not in (b"\x02\x00", b"\x08\x00", b"\x00\x08"):
+            return None
+        _limits.check_limit(f"{name}: the file", size, _limits.DICOM_FILE_BYTES, "bytes", "Leave it out.")
+        return DicomFile(name, _parse(opener, pixels=False), opener)
+
+
+def open_file(path: Path, modality: str) -> DicomFile:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Give the {modality} file.")
+    file = _open(str(path), partial(path.open, "rb"), path.stat().st_size)
+    if file is None or _modality(file) != modality:
+        found = "not DICOM" if file is None else f"of modality {_modality(file)}"
+        raise InputError(f"{path}: this file is {found}. Give an {modality} file here.")
+    return file
+
+
+def _modality(file: DicomFile) -> str:
+    by_class = {uid.CTImageStorage: "CT", uid.RTStructureSetStorage: "RTSTRUCT", uid.RTDoseStorage: "RTDOSE"}
+    by_class |= {uid.RTPlanStorage: "RTPLAN", uid.RTIonPlanStorage: "RTPLAN"}
+    # Screenshots and dose reports call themselves CT too.
+    if (kind := uid.UID(file.text("SOPClassUID"))).startswith(uid.SecondaryCaptureImageStorage):
+        return "screenshot"
+    return by_class.get(kind) or file.text("Modality").upper()
+
+
+@dataclass(eq=False)
+class Found:
+    """The DICOM objects at a path, once each, by modality; and what was passed over."""
+
+    path: Path
+    by_modality: dict[str, list[DicomFile]] = field(default_factory=dict)
+    duplicates: int = 0
+    strays: int = 0
+    unreadable: list[str] = field(default_factory=list)
+
+    def __getitem__(self, modality: str) -> list[DicomFile]:
+        return self.by_modality.get(modality, [])
+
+    def need(self, modality: str, noun: str, remedy: str) -> list[DicomFile]:
+        if not self[modality]:
+            held = ", ".join(f"{len(files)} {name}" for name, files in self.by_modality.items()) or "no DICOM file"
+            raise InputError(" ".join([f"{self.path}: no {noun} (found {held}). {remedy}", *self.unreadable[:3]]))
+        return self[modality]
+
+    @property
+    def warnings(self) -> list[str]:
+        # These reach summaries, where a file's name could give the patient's away.
+        count = len(self.unreadable)
+        return [f"{count} file(s) could not be read, and are left out. rtocl inspect names them."] * bool(count)
+
+
+def is_archive(path: Path) -> bool:
+    """Excel's files are zip archives too."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "[Content_Types].xml" not in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return path.suffix.lower() == ".zip" and path.is_file()
+
+
+@contextmanager
+def scan(path: Path) -> Iterator[Found]:
+    """Everything at or below a folder, in an archive, or beside a DICOMDIR. The files stay readable in the block."""
+    if path.name.upper() == "DICOMDIR" and path.is_file():
+        path = path.parent
+    if not path.exists():
+        raise InputError(f"{path}: there is no such folder or archive. Give the one that holds the DICOM files.")
+    found, seen = Found(path), set()
+    with ExitStack() as stack:
+        entries = []
+        for each in _walk(path) if path.is_dir() else [path]:
+            if (each == path or each.suffix.lower() == ".zip") and is_archive(each):
+                entries += _members(each, stack)
+            else:
+                entries.append((str(each), partial(each.open, "rb"), each.stat().st_size))
+            _limits.check_limit(f"{path}", len(entries), _limits.FILES, "files or more", "Give one patient's folder.")
+        for number, (name, opener, size) in enumerate(entries):
+            _progress.report("Reading DICOM", number / len(entries))
+            try:
+                file = _open(name, opener, size)
+                key = file and (modality := _modality(file)) and _identity(file, modality)
+            except InputError as error:
+                found.unreadable.append(str(error))
+                continue
+            if not file or not key:
+                found.strays += 1
+            elif key in seen:
+                found.duplicates += 1
+            else:
+                seen.add(key)
+                found.by_modality.setdefault(modality, []).append(file)
+        yield found
+
+
+def _identity(file: DicomFile, modality: str) -> object:
+    """Anonymisers repeat UIDs, so the content decides. Repeated CT slices are found later, by their pixels."""
+    if not modality.startswith("RT"):
+        return file.name
+    with reading(file.name), file.opener() as content:
+        return hashlib.file_digest(content, "sha1").digest()
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    visited = set()
+    for root, folders, names in os.walk(folder, followlinks=True):
+        if (real := Path(root).resolve()) in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        folders.sort()
+        yield from (path for name in sorted(names) if (path := Path(root, name)).is_file())
+
+
+def _members(path: Path, stack: ExitStack) -> list[tuple[str, _Opener, int]]:
     with reading(path):
-        dataset = _open(path)
-        found = "not DICOM" if dataset is None else f"of modality {dataset.get('Modality')}"
-        if dataset is None or dataset.get("Modality") != modality:
-            raise InputError(f"{path}: this file is {found}. Give an {modality} file here.")
-    return dataset
-
-
-def scan(folder: Path) -> dict[str, list[Dataset]]:
-    """Every DICOM object at or below a folder, once each, by modality."""
-    if not folder.is_dir():
-        raise InputError(f"{folder}: there is no such folder. Give the folder that holds the CT and its structure set.")
-    paths = sorted(path for path in folder.rglob("*") if path.is_file())
-    found: dict[str, dict[str, Dataset]] = {}
-    for number, path in enumerate(paths):
-        _progress.report("Reading DICOM", number / len(paths))
-        with reading(path):
-            dataset = _open(path)
-            if dataset is not None and "Modality" in dataset:
-                key = f"{dataset.get('SOPInstanceUID', path)} {dataset.get('ImagePositionPatient')}"
-                found.setdefault(str(dataset.Modality), {}).setdefault(key, dataset)
-    return {modality: list(datasets.values()) for modality, datasets in found.items()}
+        archive = stack.enter_context(zipfile.ZipFile(path))
+    members = sorted((member for member in archive.infolist() if not member.is_dir()), key=lambda each: each.filename)
+    # zipfile never returns more than the size that a member declares.
+    size = sum(member.file_size for member in members)
+    _limits.check_limit(
+        f"{path}: unpacked, it", size, _limits.ARCHIVE_BYTES, "bytes", "Pack one patient's planning data."
+    )
+    if any(member.flag_bits & 1 for member in members):
+        raise InputError(f"{path}: the archive has a password. Unpack it, and give the folder.")
+    if inner := [member.filename for member in members if member.filename.lower().endswith(".zip")]:
+        raise InputError(f"{path}: it holds another archive, {inner[0]}. Unpack it, and give the folder.")
+    return [(f"{path}/{member.filename}", partial(archive.open, member), member.file_size) for member in members]

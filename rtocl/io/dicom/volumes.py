@@ -1,86 +1,99 @@
-"""CT series and dose grids, turned into the one array order."""
+"""Stacks of frames, turned into the one array order."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 from pydicom.dataset import Dataset
-from pydicom.pixels import pixel_array
 
 from rtocl._arrays import Floats
 from rtocl.errors import InputError
-from rtocl.io.dicom.files import reading
 from rtocl.patient.grid import Grid, Image
 
-_HU_RANGE = (-1024, 3071)
-_POSITION_TOLERANCE_MM = 0.1
+SAME_PLACE_MM = 0.1
+# A wider gap is not bridged, unless it is a single missing slice.
+_WIDEST_GAP_MM = 10.5
+_FINEST_STEP_MM = 0.5
 
 
-def read_ct(slices: Sequence[Dataset], folder: Path) -> Image:
-    """Hounsfield units from the slices of one series."""
-    planes, corners, layouts = [], [], []
-    for dataset in slices:
-        with reading(dataset.filename):
-            hu = pixel_array(dataset) * np.float32(dataset.RescaleSlope) + np.float32(dataset.RescaleIntercept)
-            planes.append(np.clip(np.rint(hu), *_HU_RANGE).astype(np.int16))
-            corners.append([float(value) for value in dataset.ImagePositionPatient])
-            layouts.append([*dataset.ImageOrientationPatient, *dataset.PixelSpacing, *hu.shape[-2:], hu.ndim])
-            del dataset.PixelData
-    if len(planes) < 2 or layouts[0][-1] != 2:
-        raise InputError(f"{folder}: the CT has a single file. Export the whole series, with one file a slice.")
-    if np.ptp(np.array(layouts, dtype=float), axis=0).max() > 1e-3:
-        raise InputError(f"{folder}: the CT slices differ in size or orientation. Export one axial series.")
-    return _volume(np.stack(planes), np.array(corners), slices[0], f"{folder}: the CT")
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Axial frames, by the position of each one's first pixel, in ascending z."""
 
+    corners: Floats
+    cosines: Floats
+    pixel_mm: tuple[float, float]
 
-def read_dose(dataset: Dataset) -> Image:
-    """Dose in Gy from an RT Dose object."""
-    path = dataset.filename
-    with reading(path):
-        if "PixelData" not in dataset or int(dataset.get("NumberOfFrames") or 1) < 2:
-            raise InputError(f"{path}: this RT Dose holds no three-dimensional grid. Export the dose volume.")
-        if dataset.DoseUnits != "GY":
-            raise InputError(f"{path}: the dose is in {dataset.DoseUnits} units. Export it as absolute dose in Gy.")
-        values = pixel_array(dataset) * float(dataset.DoseGridScaling)
-        if values.min() < 0:
-            raise InputError(f"{path}: the grid holds negative values. Export a dose, not a dose difference.")
-        orientation = np.array(dataset.ImageOrientationPatient, dtype=float)
-        # Offsets start at zero or at the first frame's z (PS3.3 C.8.8.3.2); their differences are the same.
-        offsets = np.array(dataset.GridFrameOffsetVector, dtype=float)
-        normal = np.cross(orientation[:3], orientation[3:])
-        corners = np.array(dataset.ImagePositionPatient, dtype=float) + np.outer(offsets - offsets[0], normal)
-        if len(corners) != len(values):
-            raise InputError(f"{path}: there are {len(values)} frames but {len(corners)} offsets. Export it again.")
-        return _volume(values, corners, dataset, f"{path}: the dose")
+    @classmethod
+    def of(cls, corners: Floats, header: Dataset, subject: str) -> "Stack":
+        cosines = np.array(header.ImageOrientationPatient, dtype=float).reshape(2, 3)
+        row_mm, column_mm = (float(value) for value in header.PixelSpacing)
+        stack, axes = cls(corners, np.round(cosines), (row_mm, column_mm)), np.round(cosines)
+        if not (np.isfinite(corners).all() and 0.01 < min(row_mm, column_mm) <= max(row_mm, column_mm) < 50):
+            raise InputError(f"{subject} has an impossible position or pixel spacing. Export it again.")
+        faults = []
+        if (tilt := np.degrees(np.arcsin(min(np.hypot(*cosines[:, 2]), 1)))) > 0.2:
+            faults.append(f"a gantry tilt of {tilt:.1f} degrees" if tilt < 40 else "slices that are not axial")
+        elif np.abs(cosines - axes).max() > 1e-3 or abs(np.cross(*axes)[2]) != 1:
+            faults.append("rows and columns that are turned against the patient's axes")
+        elif np.ptp(corners[:, :2], axis=0).max() > SAME_PLACE_MM:
+            faults.append("slices that are shifted sideways, as by a gantry tilt")
+        if faults:
+            faults += [stack.irregularity] * bool(stack.irregularity)
+            raise InputError(f"{subject} has {' and '.join(faults)}. Export it resampled to an axial grid.")
+        if stack.irregularity and stack.gaps.max() > max(_WIDEST_GAP_MM, 2.05 * stack.usual_gap):
+            raise InputError(
+                f"{subject} has missing slices: there is none for {stack.gaps.max():.1f} mm after z = "
+                f"{corners[stack.gaps.argmax(), 2]:.1f}. Export all slices of the series."
+            )
+        return stack
 
+    @property
+    def gaps(self) -> Floats:
+        return np.diff(self.corners[:, 2])
 
-def _volume(frames: np.ndarray, corners: Floats, header: Dataset, subject: str) -> Image:
-    """Sort, flip and transpose axial frames, given the position of each one's first pixel."""
-    cosines = np.array(header.ImageOrientationPatient, dtype=float).reshape(2, 3)
-    along_row, along_column = axes = np.round(cosines)
-    if np.abs(cosines - axes).max() > 1e-3 or axes[:, 2].any():
-        raise InputError(f"{subject} is not axial (gantry tilt, or an oblique plane). Export it resampled to axial.")
-    order = np.argsort(corners[:, 2])
-    frames, corners = frames[order], corners[order]
-    if np.ptp(corners[:, :2], axis=0).max() > _POSITION_TOLERANCE_MM:
-        raise InputError(f"{subject} has slices that are shifted sideways. Export it resampled to a regular grid.")
-    z = corners[:, 2]
-    gaps = np.diff(z)
-    if gaps.min() < 1e-3 or np.abs(z - np.linspace(z[0], z[-1], len(z))).max() > _POSITION_TOLERANCE_MM:
-        odd = int(np.abs(gaps - np.median(gaps)).argmax())
-        raise InputError(
-            f"{subject} has missing, repeated or unevenly spaced slices: {gaps[odd]:.2f} mm after z = {z[odd]:.1f}, "
-            f"but mostly {np.median(gaps):.2f} mm. Export all slices of one series, evenly spaced."
-        )
+    @property
+    def usual_gap(self) -> float:
+        return float(np.quantile(self.gaps, 0.5, method="lower"))
 
-    row_mm, column_mm = (float(value) for value in header.PixelSpacing)
-    steps = [along_row * column_mm, along_column * row_mm]
-    if along_row[0] == 0:
-        frames, steps = frames.transpose(0, 2, 1), steps[::-1]
-    origin, spacing = corners[0].copy(), [steps[0][0], steps[1][1], (z[-1] - z[0]) / (len(z) - 1)]
-    for dimension in (0, 1):
-        if spacing[dimension] < 0:
-            origin[dimension] += spacing[dimension] * (frames.shape[2 - dimension] - 1)
-            frames = np.flip(frames, axis=2 - dimension)
-    grid = Grid(tuple(origin.tolist()), tuple(np.abs(spacing).tolist()), frames.shape[::-1])
-    return Image(grid, np.ascontiguousarray(frames))
+    @property
+    def missing(self) -> int:
+        """How many slices would make the spacing even, if a few would."""
+        steps = self.gaps / self.usual_gap
+        count = int(np.sum(np.round(steps) - 1))
+        whole = np.abs(steps - np.maximum(np.round(steps), 1)).max() * self.usual_gap < SAME_PLACE_MM
+        wide = steps > 1.5
+        return count if whole and not np.any(wide[1:] & wide[:-1]) else 0
+
+    @property
+    def irregularity(self) -> str:
+        """In words; empty if the spacing is even."""
+        z = self.corners[:, 2]
+        if np.abs(z - np.linspace(z[0], z[-1], len(z))).max() <= SAME_PLACE_MM:
+            return ""
+        if self.missing:
+            first = np.argmax(self.gaps > 1.5 * self.usual_gap)
+            return f"{self.missing} missing slice(s), the first after z = {z[first]:.1f}"
+        return f"uneven slice spacing, from {self.gaps.min():.2f} to {self.gaps.max():.2f} mm"
+
+    def image(self, frames: np.ndarray) -> Image:
+        """Flip and transpose the frames. Uneven ones are interpolated linearly, to their finest spacing."""
+        z = self.corners[:, 2]
+        if self.irregularity:
+            count = round((z[-1] - z[0]) / max(self.gaps.min(), _FINEST_STEP_MM)) + 1
+            at = np.interp(np.linspace(z[0], z[-1], count), z, np.arange(len(z)))
+            even = np.empty((count, *frames.shape[1:]), dtype=frames.dtype)
+            for plane, below, where in zip(even, np.minimum(at.astype(int), len(z) - 2), at, strict=True):
+                mixed = (1 + below - where) * frames[below] + (where - below) * frames[below + 1]
+                plane[:] = np.rint(mixed) if frames.dtype.kind == "i" else mixed
+            frames = even
+        along_row, along_column = self.cosines
+        steps = [along_row * self.pixel_mm[1], along_column * self.pixel_mm[0]]
+        if along_row[0] == 0:
+            frames, steps = frames.transpose(0, 2, 1), steps[::-1]
+        origin, spacing = self.corners[0].copy(), [steps[0][0], steps[1][1], (z[-1] - z[0]) / (len(frames) - 1)]
+        for dimension in (0, 1):
+            if spacing[dimension] < 0:
+                origin[dimension] += spacing[dimension] * (frames.shape[2 - dimension] - 1)
+                frames = np.flip(frames, axis=2 - dimension)
+        grid = Grid(tuple(origin.tolist()), tuple(np.abs(spacing).tolist()), frames.shape[::-1])
+        return Image(grid, np.ascontiguousarray(frames))

@@ -147,7 +147,7 @@ def write_run(
                 "FieldID": count,
                 "FinalCumulativeMeterSetWeight": total,
                 "GantryAngle": field.beam.gantry_deg,
-                "PatientSupportAngle": 0,
+                "PatientSupportAngle": field.beam.couch_deg,
                 "IsocenterPosition": _words(frame.point(field.beam.isocentre_mm)),
                 **({"RangeShifterID": "shifter", "RangeShifterType": "binary"} if machine.shifter else {}),
                 "NumberOfControlPoints": len(layers),

@@ -1,0 +1,136 @@
+"""From a folder of treated patients to the table that training takes."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rtocl import _progress
+from rtocl._api.common import AnyPath
+from rtocl._api.doses import load_treatment
+from rtocl._api.learning import as_table
+from rtocl.dose.treatment import Treatment
+from rtocl.errors import InputError
+from rtocl.patient.patient import SYNTHETIC_WARNING
+from rtocl.risk.model import DoseInput
+from rtocl.risk.simulation import SIMULATED, SOURCE_COLUMN
+from rtocl.risk.table import Cell, Table, header_key
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LUNG_FEATURES = {
+    "mld": "Lungs-GTV:Dmean",
+    "v5": "Lungs-GTV:V5",
+    "v20": "Lungs-GTV:V20",
+    "mhd": "Heart:Dmean",
+    "gtv_cc": "GTV:Volume",
+}
+_KEY = "patient"
+
+
+def features(
+    folder: AnyPath,
+    *,
+    dose: Mapping[str, str] | None = None,
+    structures: Mapping[str, str | Sequence[str]] | None = None,
+    clinical: Any = None,
+    key: str | None = None,
+) -> "pd.DataFrame":
+    """A row of dose features for each patient, that is each subfolder or zip archive, of a folder.
+
+    What cannot be measured stays empty, with a warning, and the other patients go on.
+
+    Args:
+        dose: For each column, its feature, as for `train`. By default mld, v5, v20, mhd and gtv_cc.
+        structures: As for `load_patient`, for all patients.
+        clinical: A table of outcomes and context to join.
+        key: Its column that holds each folder's name or the patient's ID. By default the first.
+    """
+    import pandas as pd
+
+    inputs = {name: DoseInput.parse(text) for name, text in (dose or LUNG_FEATURES).items()}
+    joined = None if clinical is None else _Clinical(as_table(clinical, [key] if key else []), key, [_KEY, *inputs])
+    if not (folder := Path(folder)).is_dir():
+        raise InputError(f"{folder}: there is no such folder. Give one that has a folder or zip for each patient.")
+    paths = sorted(
+        p for p in folder.iterdir() if (p.is_dir() or p.suffix.lower() == ".zip") and not p.name.startswith((".", "__"))
+    )
+    doubts: list[str] = []
+
+    def measure(path: Path) -> dict[str, Cell]:
+        name = path.name if path.is_dir() else path.stem
+        row: dict[str, Cell] = {_KEY: name, **dict.fromkeys(inputs)}
+        try:
+            treatment = load_treatment(path, structures=structures)
+        except InputError as error:
+            doubts.append(f"{name} has no features. {error}")
+            return row | (joined.row(name, "", doubts) if joined else {})
+        values, own = _measured(treatment, inputs)
+        doubts.extend(f"{name}: {doubt}" for doubt in own)
+        marks = {SOURCE_COLUMN: SIMULATED} if SYNTHETIC_WARNING in treatment.warnings else {}
+        return row | values | (joined.row(name, treatment.patient_id, doubts) if joined else {}) | marks
+
+    rows = _progress.each(measure, paths, "Measuring patients")
+    if all(row[column] is None for row in rows for column in inputs):
+        raise InputError(
+            "\n".join(
+                [
+                    f"{folder}: no patient could be measured. Give each a folder or zip with its RT Dose "
+                    f"and RT Structure Set.",
+                    *doubts[:3],
+                ]
+            )
+        )
+    for doubt in doubts + (joined.unused() if joined else []):
+        warnings.warn(doubt, stacklevel=2)
+    return pd.DataFrame(rows)
+
+
+def _measured(treatment: Treatment, inputs: Mapping[str, DoseInput]) -> tuple[dict[str, Cell], list[str]]:
+    names = list(dict.fromkeys(each.feature.structure for each in inputs.values()))
+    present = [name for name in names if name in treatment.structures]
+    doubts = [f"there is no {name}, so its features are empty." for name in names if name not in present]
+    values: dict[str, Cell] = {
+        column: round(each.scale * treatment.evaluator.measure(each.feature, treatment.dose), 4)
+        for column, each in inputs.items()
+        if each.feature.structure in present
+    }
+    return values, [*treatment.warnings, *doubts, *treatment.uncovered(present)]
+
+
+class _Clinical:
+    """The rows of a table by their key."""
+
+    def __init__(self, table: Table, key: str | None, taken: Sequence[str]) -> None:
+        self._table, self._column = table, table.find(key) if key else next(iter(table.columns))
+        others = [name for name in table.columns if name != self._column]
+        if clash := [name for name in others if header_key(name) in map(header_key, taken)]:
+            raise InputError(f"{table.source}: its column '{clash[0]}' would be written twice. Rename or remove it.")
+        keys = [_plain(cell) for cell in table.columns[self._column]]
+        if repeated := [row for row, each in zip(table.rows, keys, strict=True) if each and keys.count(each) > 1]:
+            raise InputError(f"{table.source}, row {repeated[0]}: its {self._column} is in another row too. Keep one.")
+        self._rows = {each: {name: table.columns[name][i] for name in others} for i, each in enumerate(keys) if each}
+        self._used: dict[str, str] = {}
+
+    def row(self, name: str, patient_id: str, doubts: list[str]) -> dict[str, Cell]:
+        matches = list(dict.fromkeys(key for key in map(_plain, (name, patient_id)) if key in self._rows))
+        if not matches:
+            doubts.append(f"{name} is not in the column {self._column} of {self._table.source}.")
+            return {}
+        if len(matches) > 1 or self._used.setdefault(matches[0], name) != name:
+            raise InputError(
+                f"{self._table.source}: it is unclear which row is that of {name}, as folder names and patient IDs "
+                "match it in more than one way. Name each folder as in the table, and give each patient one."
+            )
+        return self._rows[matches[0]]
+
+    def unused(self) -> list[str]:
+        count = len(self._rows.keys() - self._used)
+        return [f"{count} row(s) of {self._table.source} have no patient in the folder."] * bool(count)
+
+
+def _plain(cell: Cell) -> str:
+    """Spreadsheets turn the ID 007 into the number 7."""
+    text = "" if cell is None else f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell)
+    return (text.lstrip("0") or "0" if text.isdecimal() else text).strip().casefold()

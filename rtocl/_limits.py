@@ -1,0 +1,42 @@
+"""The sizes beyond which input is refused. All lie well above what a clinic brings."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from rtocl.errors import InputError
+
+FILES = 200_000
+ARCHIVE_BYTES = 20 * 10**9
+DICOM_FILE_BYTES = 2 * 10**9
+TEXT_BYTES = 200 * 10**6
+CT_VOXELS = 1_200_000_000
+DOSE_VOXELS = 200_000_000
+BEAMLETS = 200_000
+STRUCTURE_MM = 3000
+
+
+class TooLargeError(InputError):
+    """Input that is sound, but beyond a limit or the free memory."""
+
+
+def check_limit(subject: str, size: float, limit: int, unit: str, remedy: str) -> None:
+    if size > limit:
+        raise TooLargeError(f"{subject} has {size:,.0f} {unit}, and rtocl takes up to {limit:,}. {remedy}")
+
+
+def free_memory() -> int:
+    """In bytes, within a container's limit if there is one."""
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path(path).read_text(encoding="ascii")) - psutil.Process().memory_info().rss)
+    return free
+
+
+def check_memory(subject: str, needed: float, remedy: str) -> None:
+    if needed > (free := free_memory()):
+        raise TooLargeError(
+            f"{subject} needs about {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB are free. {remedy}"
+        )

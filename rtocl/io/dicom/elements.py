@@ -1,0 +1,70 @@
+"""What all written DICOM objects share. Each says that it is for research."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from pydicom import uid
+from pydicom.config import disable_value_validation
+from pydicom.dataset import Dataset, FileMetaDataset
+
+from rtocl._version import RESEARCH_NOTICE, __version__
+from rtocl.io.dicom.load import STUDY_ATTRIBUTES
+from rtocl.patient.patient import Study
+
+
+def complete(study: Study) -> Study:
+    """The study, with new identifiers where it has none."""
+    new = {key: str(uid.generate_uid(None)) for key in ("StudyInstanceUID", "FrameOfReferenceUID")}
+    return replace(study, attributes=new | {key: value for key, value in study.attributes.items() if value})
+
+
+def header(sop_class: str, modality: str, study: Study) -> Dataset:
+    now = datetime.now()
+    return item(
+        SOPClassUID=sop_class,
+        SOPInstanceUID=uid.generate_uid(None),
+        SeriesInstanceUID=uid.generate_uid(None),
+        SeriesNumber=1,
+        InstanceNumber=1,
+        Modality=modality,
+        InstanceCreationDate=f"{now:%Y%m%d}",
+        InstanceCreationTime=f"{now:%H%M%S}",
+        Manufacturer="rtocl",
+        SoftwareVersions=__version__,
+        SeriesDescription=RESEARCH_NOTICE,
+        **{key: study.attributes.get(key, "") for key in STUDY_ATTRIBUTES},
+    )
+
+
+def decimal(value: float) -> str:
+    """At most the 16 bytes that a decimal string may have."""
+    return f"{value:.10g}"
+
+
+def item(**attributes: Any) -> Dataset:
+    dataset = Dataset()
+    for keyword, value in attributes.items():
+        # What is copied from the patient's files may break the rules, and has to stay as it is to match them.
+        with disable_value_validation() if keyword in STUDY_ATTRIBUTES else nullcontext():
+            setattr(dataset, keyword, value)
+    return dataset
+
+
+def reference(sop_class: str, instance: str) -> Dataset:
+    return item(ReferencedSOPClassUID=sop_class, ReferencedSOPInstanceUID=instance)
+
+
+def save(dataset: Dataset, path: Path) -> None:
+    # Not every system takes UTF-8, so it is declared only where a text needs it.
+    texts = (dataset.get(key) for key in (*STUDY_ATTRIBUTES, "RTPlanName"))
+    names = (roi.ROIName for roi in dataset.get("StructureSetROISequence", ()))
+    dataset.SpecificCharacterSet = (
+        "ISO_IR 100" if all(str(text).isascii() for text in (*texts, *names)) else "ISO_IR 192"
+    )
+    # Implicit VR, because a contour may pass the 64 kB that explicit VR allows.
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
+    dataset.save_as(path, enforce_file_format=True)

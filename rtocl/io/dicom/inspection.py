@@ -1,0 +1,136 @@
+"""What an export holds, and how it would be read, as plain data without the patient's identity."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from rtocl.dose.treatment import Treatment
+from rtocl.errors import InputError
+from rtocl.io.dicom.contours import Roi, StructureSet
+from rtocl.io.dicom.ct import Series
+from rtocl.io.dicom.doses import PlanDose, total
+from rtocl.io.dicom.export import Export, on_slices
+from rtocl.io.dicom.files import DicomFile, reading
+from rtocl.io.dicom.ion_plan import IonPlan
+from rtocl.io.dicom.load import Selection, read_patient, read_treatment
+from rtocl.patient.patient import Patient
+
+_Data = dict[str, Any]
+
+
+def describe(export: Export, chosen: Selection) -> _Data:
+    """An object or a use that would be refused has the reason as `error`."""
+    found = export.found
+    if not found.by_modality:
+        found.need("CT", "patient", "Give the folder or archive that holds the DICOM files.")
+    every = [file for files in found.by_modality.values() for file in files]
+    return {
+        "files": {
+            "modalities": {modality: len(files) for modality, files in found.by_modality.items()},
+            "patients": len({file.text("PatientID") for file in every}),
+            "duplicates": found.duplicates,
+            "not_dicom": found.strays,
+            "unreadable": found.unreadable,
+        },
+        "series": [_tried({"name": str(each)}, _series, each) for each in export.series],
+        "structure_sets": [_tried({"name": str(each)}, _structures, each) for each in export.structure_sets],
+        "plans": [_tried({"name": str(IonPlan(file))}, _plan, file) for file in found["RTPLAN"]],
+        "doses": [_tried({"name": str(each)}, _dose, each) for each in export.doses],
+        "planning": _tried({}, _planning, export, chosen),
+        "scoring": _tried({}, _scoring, export, chosen),
+    }
+
+
+def _tried(known: _Data, read: Callable[..., _Data], *arguments: object) -> _Data:
+    try:
+        return known | read(*arguments)
+    except InputError as error:
+        return known | {"error": str(error)}
+
+
+def _series(series: Series) -> _Data:
+    scan = series.scan
+    return {
+        "size": scan.image.grid.size,
+        "spacing_mm": scan.image.grid.spacing_mm,
+        "position": series.first.text("PatientPosition"),
+        "encodings": sorted({file.header.file_meta.TransferSyntaxUID.name for file in series.files}),
+        "notes": [*scan.notes, *scan.warnings],
+    }
+
+
+def _structures(drawn: StructureSet) -> _Data:
+    structures = drawn.structures() if any(roi.rings for roi in drawn.rois) else {}
+
+    def note(roi: Roi) -> str:
+        if roi.fault or roi.name not in structures:
+            return f"left out: it {roi.fault or ('has only points or lines' if roi.skipped else 'is empty')}"
+        holes = sum(len(part.interiors) for slab in structures[roi.name].slabs for part in slab.outline.geoms)
+        counts = Counter({"hole(s)": holes, "contour(s) without area left out": roi.skipped})
+        return "; ".join(f"{count} {what}" for what, count in counts.items() if count)
+
+    volumes = {name: structure.volume_cc for name, structure in structures.items()}
+    return {
+        "structures": [{"name": roi.name, "volume_cc": volumes.get(roi.name), "note": note(roi)} for roi in drawn.rois]
+    }
+
+
+def _plan(file: DicomFile) -> _Data:
+    if "IonBeamSequence" not in file.header:
+        with reading(file.name):
+            groups = file.header.get("FractionGroupSequence") or []
+            return {"fractions": [int(group.get("NumberOfFractionsPlanned") or 0) for group in groups], "beams": []}
+    beams = IonPlan(file).beams
+    return {
+        "fractions": list(dict.fromkeys(beam.fractions for beam in beams)),
+        "beams": [
+            {
+                "name": beam.name,
+                "gantry_deg": beam.field.beam.gantry_deg,
+                "couch_deg": beam.field.beam.couch_deg,
+                "energies_mev": [layer.energy_mev for layer in beam.field.layers],
+                "range_shifter": any(layer.range_shifter for layer in beam.field.layers),
+                "spots": beam.field.beamlets,
+                "meterset": float(beam.metersets.sum()),
+                "unit": beam.unit,
+            }
+            for beam in beams
+        ],
+    }
+
+
+def _dose(dose: PlanDose) -> _Data:
+    notes, image = dose.doubts(), total([dose])
+    return {
+        "size": image.grid.size,
+        "spacing_mm": image.grid.spacing_mm,
+        "max_gy": float(image.values.max()),
+        "notes": notes,
+    }
+
+
+def _named(subject: Patient | Treatment) -> _Data:
+    return {
+        name: {"from": origin, "volume_cc": subject.structures[name].volume_cc}
+        for name, origin in subject.origins.items()
+    }
+
+
+def _planning(export: Export, chosen: Selection) -> _Data:
+    patient, drawn = read_patient(export, chosen), export.structure_set(chosen.structure_set)
+    series = export.series_for(drawn, chosen.series)
+    off = 1 - on_slices(drawn, series)
+    return {
+        "series": export.series.index(series) + 1,
+        "structure_set": export.structure_sets.index(drawn) + 1,
+        "structures": _named(patient),
+        "notes": [
+            *patient.warnings,
+            *[f"{off:.0%} of the contours lie off the CT's slices. They keep their own z."] * (off > 0.005),
+        ],
+    }
+
+
+def _scoring(export: Export, chosen: Selection) -> _Data:
+    treatment = read_treatment(export, chosen)
+    return {"structures": _named(treatment), "notes": [*treatment.warnings, *treatment.uncovered(treatment.origins)]}

@@ -1,0 +1,192 @@
+"""Writing an RT Ion Plan with its spots, or an RT Plan with the photon beams."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pydicom import uid
+from pydicom.dataset import Dataset
+
+from rtocl._arrays import Floats
+from rtocl._version import RESEARCH_NOTICE
+from rtocl.dose.beams import Beam
+from rtocl.dose.photon.beamlets import SOURCE_MM, PhotonField
+from rtocl.dose.proton.engine import ProtonEngine
+from rtocl.dose.proton.machine import ProtonMachine
+from rtocl.dose.proton.spots import Layer, ProtonField
+from rtocl.io.dicom.elements import decimal, header, item, reference
+from rtocl.patient.patient import Study
+from rtocl.planning.plan import Plan
+from rtocl.planning.protocol import Delivery
+
+_FWHM_PER_SIGMA = 2.3548
+
+
+def rt_plan(plan: Plan, study: Study, structures: Dataset) -> Dataset:
+    protocol, matrix = plan.case.protocol, plan.case.matrix
+    if isinstance(engine := matrix.engine, ProtonEngine):
+        dataset = header(uid.RTIonPlanStorage, "RTPLAN", study)
+        beams = dataset.IonBeamSequence = [
+            _ion_beam(field, layers, engine.machine, protocol.delivery)
+            for field, layers in _delivered(matrix.fields, plan.weights / protocol.fractions, engine.machine)
+        ]
+        metersets = [{"BeamMeterset": beam.FinalCumulativeMetersetWeight} for beam in beams]
+    else:
+        dataset = header(uid.RTPlanStorage, "RTPLAN", study)
+        beams = dataset.BeamSequence = list(map(_photon_beam, matrix.fields))
+        metersets = [{}] * len(beams)  # without leaves there is none
+    for number, beam in enumerate(beams, start=1):
+        beam.update(_identity(number, protocol.delivery))
+    group = item(
+        FractionGroupNumber=1,
+        NumberOfFractionsPlanned=protocol.fractions,
+        NumberOfBeams=len(beams),
+        NumberOfBrachyApplicationSetups=0,
+        ReferencedBeamSequence=[item(ReferencedBeamNumber=n, **each) for n, each in enumerate(metersets, start=1)],
+    )
+    dataset.update(
+        item(
+            RTPlanLabel="RESEARCH ONLY",
+            RTPlanName="".join(c for c in protocol.name if c.isprintable() and c != "\\")[:64],
+            RTPlanDescription=" ".join([RESEARCH_NOTICE, *engine.caveats]),
+            RTPlanDate=dataset.InstanceCreationDate,
+            RTPlanTime=dataset.InstanceCreationTime,
+            PlanIntent="RESEARCH",
+            RTPlanGeometry="PATIENT",
+            ApprovalStatus="UNAPPROVED",
+            OperatorsName="",
+            ReferencedStructureSetSequence=[reference(structures.SOPClassUID, structures.SOPInstanceUID)],
+            PatientSetupSequence=[item(PatientSetupNumber=1, PatientPosition=plan.case.patient.position)],
+            FractionGroupSequence=[group],
+        )
+    )
+    return dataset
+
+
+def _identity(number: int, delivery: Delivery) -> Dataset:
+    return item(
+        BeamNumber=number,
+        BeamName=f"Research {number}",
+        TreatmentMachineName=delivery.machine_name,
+        PrimaryDosimeterUnit="MU",
+        BeamType="STATIC",
+        TreatmentDeliveryType="TREATMENT",
+        ReferencedPatientSetupNumber=1,
+        **dict.fromkeys(("NumberOfWedges", "NumberOfCompensators", "NumberOfBoli", "NumberOfBlocks"), 0),
+    )
+
+
+def _geometry(beam: Beam) -> dict[str, Any]:
+    """What the first control point of any beam has."""
+    return {
+        "GantryAngle": decimal(beam.gantry_deg),
+        "BeamLimitingDeviceAngle": 0,
+        "PatientSupportAngle": decimal(beam.couch_deg),
+        "TableTopPitchAngle": 0.0,
+        "TableTopRollAngle": 0.0,
+        "IsocenterPosition": list(map(decimal, beam.isocentre_mm)),
+        **{f"TableTop{axis}Position": None for axis in ("Vertical", "Longitudinal", "Lateral")},
+        **{
+            f"{part}RotationDirection": "NONE"
+            for part in ("Gantry", "BeamLimitingDevice", "PatientSupport", "TableTopPitch", "TableTopRoll")
+        },
+    }
+
+
+def _delivered(
+    fields: Sequence[ProtonField], weights: Floats, machine: ProtonMachine
+) -> Iterator[tuple[ProtonField, list[tuple[Layer, Floats]]]]:
+    """The layers with any weight and their MU. Machines cannot move the shifter in a beam, so that makes a second."""
+    start = 0
+    for field in fields:
+        beams: dict[bool, list[tuple[Layer, Floats]]] = {}
+        for layer in field.layers:
+            own = weights[start : start + len(layer.spots_mm)] * 1e9 / machine.spot(layer.energy_mev).protons_per_mu
+            start += len(own)
+            if (units := own.astype(np.float32)).any():
+                beams.setdefault(layer.range_shifter, []).append((layer, units))
+        yield from ((field, layers) for layers in beams.values())
+
+
+def _ion_beam(
+    field: ProtonField, layers: Sequence[tuple[Layer, Floats]], machine: ProtonMachine, delivery: Delivery
+) -> Dataset:
+    points: list[Dataset] = []
+    total = 0.0
+    for layer, units in layers:
+        used = units > 0
+        sigma = np.sqrt(machine.spot(layer.energy_mev).variance(np.array([machine.nozzle_mm]))[0, :, 0])
+        for weights in (units[used], 0 * units[used]):
+            points.append(
+                item(
+                    ControlPointIndex=len(points),
+                    CumulativeMetersetWeight=decimal(total),
+                    NominalBeamEnergy=decimal(layer.energy_mev),
+                    ScanSpotTuneID=delivery.tune_id,
+                    NumberOfScanSpotPositions=len(weights),
+                    ScanSpotPositionMap=layer.spots_mm[used].ravel().tolist(),
+                    ScanSpotMetersetWeights=weights.tolist(),
+                    ScanningSpotSize=(_FWHM_PER_SIGMA * sigma).tolist(),
+                    NumberOfPaintings=1,
+                )
+            )
+            total += float(weights.sum(dtype=float))
+    shifter = machine.shifter if layers[0][0].range_shifter else None
+    points[0].update(item(**_geometry(field.beam), SnoutPosition=field.shifter_mm if shifter else machine.nozzle_mm))
+    beam = item(
+        RadiationType="PROTON",
+        ScanMode="MODULATED",
+        ModulatedScanModeType="STATIONARY",
+        VirtualSourceAxisDistances=list(machine.source_mm),
+        SnoutSequence=[item(SnoutID=delivery.snout_id)],
+        NumberOfRangeShifters=int(bool(shifter)),
+        NumberOfLateralSpreadingDevices=0,
+        NumberOfRangeModulators=0,
+        PatientSupportType="TABLE",
+        FinalCumulativeMetersetWeight=decimal(total),
+        NumberOfControlPoints=len(points),
+        IonControlPointSequence=points,
+    )
+    if shifter:
+        name = delivery.range_shifter_id or shifter.name.encode("ascii", "replace").decode()[:16]
+        beam.RangeShifterSequence = [item(RangeShifterNumber=1, RangeShifterID=name, RangeShifterType="BINARY")]
+        points[0].RangeShifterSettingsSequence = [
+            item(
+                ReferencedRangeShifterNumber=1,
+                RangeShifterSetting="IN",
+                IsocenterToRangeShifterDistance=field.shifter_mm,
+                RangeShifterWaterEquivalentThickness=shifter.water_mm,
+            )
+        ]
+    return beam
+
+
+def _photon_beam(field: PhotonField) -> Dataset:
+    jaws = dict(
+        zip(
+            ("ASYMX", "ASYMY"),
+            np.column_stack([field.cells.min(axis=0) - 0.5, field.cells.max(axis=0) + 0.5]),
+            strict=True,
+        )
+    )
+    first = item(
+        ControlPointIndex=0,
+        CumulativeMetersetWeight=0,
+        NominalBeamEnergy=6,
+        TableTopEccentricAngle=0,
+        TableTopEccentricRotationDirection="NONE",
+        BeamLimitingDevicePositionSequence=[
+            item(RTBeamLimitingDeviceType=kind, LeafJawPositions=list(map(decimal, ends * field.width_mm)))
+            for kind, ends in jaws.items()
+        ],
+        **_geometry(field.beam),
+    )
+    return item(
+        BeamDescription="Geometry only: the fluence is not sequenced into leaves, and is not in this plan.",
+        RadiationType="PHOTON",
+        SourceAxisDistance=decimal(SOURCE_MM[0]),
+        BeamLimitingDeviceSequence=[item(RTBeamLimitingDeviceType=kind, NumberOfLeafJawPairs=1) for kind in jaws],
+        FinalCumulativeMetersetWeight=1,
+        NumberOfControlPoints=2,
+        ControlPointSequence=[first, item(ControlPointIndex=1, CumulativeMetersetWeight=1)],
+    )
