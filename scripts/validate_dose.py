@@ -56,11 +56,14 @@ def compare_photons(title: str, ct: Image, reference: np.ndarray, field_mm: floa
     found = phantoms.against(ct, reference, field_mm)
     depth_doses = " against ".join(", ".join(f"{value:.1f}" for value in each) for each in found["depth_doses"])
     low, high = found["off_percent"]
-    print(f"{title} | {found['worst_gamma']:.2f} | {low:+.1f} to {high:+.1f}% | {depth_doses}")
+    print(
+        f"{title} | {found['gamma_percent']:.1f}% | {found['worst_gamma']:.2f} | {low:+.1f} to "
+        f"{high:+.1f}% | {depth_doses}"
+    )
 
 
 def photons(peers: str | None) -> None:
-    print("Photons\nreference, field | worst gamma | on the axis | dose at 5, 10 and 20 cm")
+    print("Photons\nreference, field | gamma | worst gamma | on the axis | dose at 5, 10 and 20 cm")
     if peers:
         with tempfile.TemporaryDirectory() as folder:
             script = Path(__file__).parent / "peers" / "pyradplan_water.py"

@@ -57,8 +57,9 @@ def volume_samples(structure: Structure) -> Samples:
                 (inside[:, 2] - part.lower_mm) / (part.upper_mm - part.lower_mm) * sheets, sheets - 1
             ).astype(int)
             weights = lengths / np.bincount(own, lengths)[own] * structure.area_mm2(i, inside[:, 2])
-            points.append(inside)
-            volumes.append(weights * (volume / 1000 / weights.sum()))
+            weights = weights if weights.any() else lengths
+            points.append(inside[weights > 0])
+            volumes.append(weights[weights > 0] * (volume / 1000 / weights.sum()))
             rim.append(outer)
             sheet += sheets
     return Samples(np.concatenate(points), np.concatenate(volumes), np.concatenate(rim))

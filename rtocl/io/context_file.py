@@ -31,11 +31,13 @@ def _pairs(path: Path) -> list[tuple[str, Any]]:
     # In two columns, a title is a first row without a value.
     while len(rows) > 2 and len(rows[0]) == 2 and rows[0][1] in (None, ""):
         del rows[0]
-    down = all(len(cells) == 2 for cells in rows)
-    titled = down and bool(rows) and str(rows[0][1]).casefold() in _HEADERS
-    # Two rows of two can be read both ways. A number among the names decides.
-    if down and (titled or len(rows) != 2 or _is_value(rows[0][1])):
-        return [(str(name), value) for name, value in rows[titled:]]
+    header = [str(cell).casefold() for cell in rows[0]] if rows and len(rows[0]) > 1 else []
+    if (at := next((header.index(word) for word in _HEADERS if word in header), None)) is not None:
+        columns = list(zip_longest(*rows))
+        return [(str(name), value) for name, value in zip(columns[at == 0], columns[at], strict=True) if name][1:]
+    # Two rows of two can be read both ways. A value among the names decides.
+    if all(len(cells) == 2 for cells in rows) and (len(rows) != 2 or _is_value(rows[0][1])):
+        return [(str(name), value) for name, value in rows]
     if len(rows) == 2 and len(rows[0]) >= len(rows[1]):
         return [(str(name), value) for name, value in zip_longest(*rows) if name]
     raise InputError(f"{path}: give one patient, as a header above one row, or as two columns of names and values.")

@@ -5,7 +5,7 @@ For measuring, its area runs smoothly from one contour to the next.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +20,7 @@ NOTHING = shapely.Polygon()
 
 # Contours further apart than this are separate pieces, however the rest of the set is spaced.
 _THICKEST_SLICE_MM = 10.5
+_NODES, _SIMPSON = np.linspace(0, 1, 9), np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Structure:
 
     @cached_property
     def _areas(self) -> list[Callable[[Floats], Floats]]:
-        """For each slab, the area by height: a monotone cubic through the contours, and constant in the end caps."""
+        """For each slab, the area by height."""
         curves: list[Callable[[Floats], Floats]] = []
         for run in np.split(np.arange(len(self.slabs)), np.flatnonzero(~self.joined) + 1):
             curves += [_area_curve(self.slabs[run[0] : run[-1] + 1])] * len(run)
@@ -69,9 +70,9 @@ class Structure:
         """For each slab, the volume below its contour and above."""
         halves = np.zeros((len(self.slabs), 2))
         for i, slab in enumerate(self.slabs):
-            low, z, high = slab.lower_mm, slab.z_mm, slab.upper_mm
-            a = self.area_mm2(i, np.array([low, (low + z) / 2, z, (z + high) / 2, high]))
-            halves[i] = (a[0] + 4 * a[1] + a[2]) * (z - low) / 6, (a[2] + 4 * a[3] + a[4]) * (high - z) / 6  # Simpson
+            lengths = np.array([slab.lower_mm, slab.upper_mm]) - slab.z_mm
+            areas = self.area_mm2(i, slab.z_mm + np.outer(lengths, _NODES).ravel()).reshape(2, -1)
+            halves[i] = areas @ _SIMPSON * np.abs(lengths)
         return halves
 
     @property
@@ -103,9 +104,24 @@ class Structure:
 
 
 def _area_curve(run: Sequence[Slab]) -> Callable[[Floats], Floats]:
-    z, areas = [slab.z_mm for slab in run], [slab.outline.area for slab in run]
-    curve = PchipInterpolator(z, areas) if len(run) > 1 else partial(np.interp, xp=z, fp=areas)
-    return lambda at: np.asarray(curve(np.clip(at, z[0], z[-1])))
+    """A monotone cubic through the contours' areas, with a cap of half a slice at each end.
+
+    A cap is flat, unless the area is about to vanish. Then it tapers, to the volume that the slope predicts. Flat caps
+    there would make round structures too large.
+    """
+    z, areas = np.array([slab.z_mm for slab in run]), np.array([slab.outline.area for slab in run])
+    if len(run) < 2:
+        return lambda at: np.full(len(at), areas[0])
+    curve = PchipInterpolator(z, areas)
+    gaps, outwards = np.diff(z)[[0, -1]], curve(z[[0, -1]], 1) * (-1, 1)
+    left = np.minimum(areas[[0, -1]] / np.maximum(-outwards, 1e-9) / gaps, 1)  # in slices, until the area is zero
+    below, above = np.where(left < 0.5, 1 / left, 4 * (1 - left)) / gaps
+
+    def area(at: Floats) -> Floats:
+        within = np.clip(at, z[0], z[-1])
+        return np.asarray(curve(within) * np.maximum(1 - np.maximum(below * (within - at), above * (at - within)), 0))
+
+    return area
 
 
 def edges(outline: BaseGeometry) -> tuple[Floats, Floats]:

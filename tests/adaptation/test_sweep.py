@@ -53,13 +53,15 @@ def test_by_default_the_three_facts_that_matter_most_are_varied(small_plan):
     ]
 
 
-def test_an_older_patient_gets_the_dose_that_the_formula_allows(small_folder, tmp_path):
+def test_an_older_patient_gets_the_dose_that_the_formula_allows(small_plan, small_folder, tmp_path):
     options = ["--model", "rp2-niezink-2023", "--max-risk", 0.08, "--set", "smoker=no", "--vary", "age=60:66:4"]
     assert run("sweep", small_folder, *options, "--out", tmp_path / "s").exit_code == 0
     table = pd.read_csv(tmp_path / "s/sweep.csv")
     assert json.loads((tmp_path / "s/sweep.json").read_text())["context"] == {"smoker": 0}
     allowed = (np.log(0.08 / 0.92) + 7.88 - 0.049 * table.value) / 0.25
-    assert table["Lungs-GTV Dmean"].tolist() == pytest.approx(allowed.tolist(), abs=0.001)
+    expected = np.minimum(allowed, small_plan.metric("Lungs-GTV", "Dmean"))
+    assert np.sum(expected == allowed) >= 3
+    assert table["Lungs-GTV Dmean"].tolist() == pytest.approx(expected.tolist(), abs=0.001)
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,7 @@ def against(ct, reference, field_mm):
     )
     return {
         "worst_gamma": np.nanmax(gamma),
+        "gamma_percent": 100 * np.sum(gamma <= 1) / np.sum(gamma >= 0),
         "off_percent": (100 * off.min(), 100 * off.max()),
         "depth_doses": [100 * np.interp((50, 100, 200), ys, dose[:, middle]) for dose in (ours[1:], theirs)],
     }

@@ -99,9 +99,9 @@ def test_a_small_slanted_rod_on_thick_slices_is_a_rod_and_no_staircase():
     assert np.quantile(doses, [0.01, 0.99]) == pytest.approx([40 - 3.74, 40 + 3.74], abs=0.15)
 
 
-def test_a_sphere_of_five_contours_has_its_volume():
-    slabs = (
-        Slab(z, z - 1.5, z + 1.5, shapely.Point(0, 0).buffer((36.001 - z**2) ** 0.5, quad_segs=64))
-        for z in range(-6, 7, 3)
-    )
-    assert Structure.of(slabs).volume_cc == pytest.approx(4 / 3 * math.pi * 0.6**3, rel=0.002)  # slabs give 6% less
+def test_a_sphere_of_four_contours_has_its_volume_wherever_they_fall():
+    """Slabs would be from 6% too small to 3% too large."""
+    for first in (-5.999, -5.2, -4.5):
+        heights = np.arange(first, 6.002, 2.9995)
+        slabs = (Slab(z, z - 1.49975, z + 1.49975, shapely.Point(0, 0).buffer((36 - z**2) ** 0.5, 64)) for z in heights)
+        assert Structure.of(slabs).volume_cc == pytest.approx(4 / 3 * math.pi * 0.6**3, rel=0.02)

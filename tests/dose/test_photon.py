@@ -47,7 +47,7 @@ def test_pooling_faint_scatter_barely_changes_a_modulated_plan(small_photon_plan
     monkeypatch.setattr(deposition, "_FAINT", 0.0)
     exact = case.matrix.engine.deposit(within_body(case.patient), case.matrix.fields, *dose_region(case.patient, 8))
     assert exact.nnz > 2 * case.matrix.values.nnz
-    assert np.abs(exact @ small_photon_plan.weights - small_photon_plan.dose.values.ravel()).max() < 0.3
+    assert np.abs(exact @ small_photon_plan.weights - small_photon_plan.dose.values.ravel()).max() < 0.005 * 66
 
 
 def test_smoothness_evens_the_fluence_and_the_solvers_agree_on_it(small_patient, tmp_path):

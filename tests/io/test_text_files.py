@@ -88,7 +88,7 @@ def test_a_damaged_model_is_refused(tmp_path, old, new, message):
     [
         ("a.csv", b"Age,Smoker\n67.5,No\n"),
         ("a.csv", "Patient 12;\n\n AGE ;67,5\nsmoker;nein\n".encode("utf-16")),
-        ("a.csv", b"name;value\nage;67,5\nsmoker;FALSE"),
+        ("a.csv", b"value;name;unit\n67,5;age;years\nFALSE;smoker;"),
         ("a.csv", b"age\t67.5\nsmoker\tn"),
         ("a.toml", b'Age = "67,5"\nsmoker = "non"'),
         ("a.xlsx", [["Context"], [], [None, "age", "smoker", "ward"], [None, 67.5, False, "B"]]),

@@ -11,6 +11,8 @@ import rtocl
 from rtocl.planning.box_qp import solve_box_qp
 from rtocl.planning.convex import Rows, proves_infeasible
 from rtocl.planning.gram import gram
+from rtocl.planning.problem import rows_of
+from rtocl.planning.reference import CvxpySolver
 from tests.helpers import write_protocol
 
 BINDING = ["Lungs-GTV Dmean <= 9.5 Gy", "Heart Dmax <= 45 Gy", "GTV Dmean >= 66.3 Gy", "GTV Dmin >= 63 Gy"]
@@ -54,9 +56,13 @@ def test_the_clarabel_route_matches_native(small_patient, convex):
 
 
 def test_clarabel_matches_native_under_dose_volume_goals(small_patient, tmp_path):
-    protocol = write_protocol(tmp_path, ["PTV D95 >= 62.5 Gy", "Lungs-GTV V20 <= 20 %"])
-    native, clarabel = (rtocl.plan(small_patient, protocol, solver=name) for name in ("native", "clarabel"))
-    assert clarabel.objective == pytest.approx(native.objective, rel=1e-3)
+    """The choice of voxels is a local search, which rounding can steer. So the solvers meet on the same choice."""
+    native = rtocl.plan(small_patient, write_protocol(tmp_path, ["PTV D95 >= 62.5 Gy", "Lungs-GTV V20 <= 20 %"]))
+    problem = native.case.problem("native")
+    limits = problem.solve().warm[0]
+    assert all(limit.multipliers.any() for limit in limits)
+    weights, _ = CvxpySolver(problem.core, "clarabel").solve(rows_of(limits, len(native.weights), [1e3, 1e3]), None)
+    assert problem.core.value(weights) == pytest.approx(native.objective, rel=1e-3)
 
 
 def test_gurobi_matches_native_within_its_free_licence(small_patient, tmp_path):
