@@ -1,38 +1,42 @@
-"""Compiled kernels, and running them on all cores."""
+"""Compiling kernels."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 from rtocl import _progress
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-_T = TypeVar("_T")
 
-prange: Callable[..., range] = numba.prange
+
+def _compiled(function: _F, **options: Any) -> _F:
+    """numba caches beside the source or, where that is read-only, in the user's cache folder."""
+    options |= {"fastmath": True, "error_model": "numpy"}
+    try:
+        return cast(_F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # neither can be written
+        return cast(_F, numba.njit(**options)(function))
 
 
 def kernel(function: _F) -> _F:
-    """Compile a function that runs on one core."""
-    return cast(_F, numba.njit(cache=True, fastmath=True, error_model="numpy", nogil=True)(function))
+    """Compile a function that runs on one core, and lets other threads run."""
+    return _compiled(function, nogil=True)
 
 
-def parallel_kernel(function: _F) -> _F:
-    """Compile a function whose `prange` loops run on all cores."""
-    return cast(_F, numba.njit(cache=True, fastmath=True, error_model="numpy", parallel=True)(function))
+def inlined(function: _F) -> _F:
+    """Compile a part of a kernel into its callers. A call would count references to each of its arrays."""
+    return _compiled(function, inline="always")
 
 
-def in_threads(jobs: Sequence[Callable[[], _T]], stage: str | None = None) -> list[_T]:
-    """The results of jobs that release the interpreter's lock. With a stage, their progress is reported."""
-    pool = ThreadPoolExecutor(numba.get_num_threads())
-    try:
-        results: list[_T] = []
-        for future in [pool.submit(job) for job in jobs]:
-            if stage:
-                _progress.report(stage, len(results) / len(jobs))
-            results.append(future.result())
-        return results
-    finally:
-        pool.shutdown(cancel_futures=True)
+class _Announcer(event.Listener):
+    def on_start(self, started: event.Event) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("rtocl."):
+            _progress.remark("Compiling kernels for this computer. They are cached, so later runs are faster.")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -10,6 +10,13 @@ _R = TypeVar("_R")
 Listener = Callable[[str, float | None], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_remarks: ContextVar[Callable[[str], None] | None] = ContextVar("remarks", default=None)
+
+
+def remark(text: str) -> None:
+    """Say something beside the stages."""
+    if listener := _remarks.get():
+        listener(text)
 
 
 def report(stage: str, fraction: float | None = None) -> None:
@@ -19,13 +26,14 @@ def report(stage: str, fraction: float | None = None) -> None:
 
 
 @contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    """Send all reports made inside the block to `listener`."""
-    token = _listener.set(listener)
+def listening(listener: Listener, remarks: Callable[[str], None] | None = None) -> Iterator[None]:
+    """Send all reports made inside the block to `listener` and, if given, all remarks to `remarks`."""
+    tokens = _listener.set(listener), _remarks.set(remarks or _remarks.get())
     try:
         yield
     finally:
-        _listener.reset(token)
+        _listener.reset(tokens[0])
+        _remarks.reset(tokens[1])
 
 
 def each(function: Callable[[_T], _R], items: Sequence[_T], stage: str) -> list[_R]:

@@ -73,7 +73,7 @@ def photons(peers: str | None) -> None:
             )
     for field_mm, lung_mm in ((100, None), (100, (50, 150)), (50, (50, 150)), (30, (50, 150))):
         ct = phantoms.tank(0.65 * field_mm + 30, 300, 2.5, lung_mm=lung_mm)
-        reference = collapsed_cone(phantoms.ALL_WATER.apply(ct), field_mm)
+        reference = collapsed_cone(ct, field_mm)
         compare_photons(
             f"collapsed cone, {field_mm} mm, {'lung slab' if lung_mm else 'water'}", ct, reference, field_mm
         )

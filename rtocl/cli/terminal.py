@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 import typer
 from rich import box
@@ -88,7 +89,7 @@ def _progress_shown() -> Iterator[None]:
                     tell(f"{stage}...")
             bar.update(bar.task_ids[-1], description=description, completed=fraction)
 
-        with _progress.listening(show):
+        with _progress.listening(show, cache(tell)):
             yield
 
 

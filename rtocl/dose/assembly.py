@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from rtocl import _progress
 from rtocl._arrays import Floats, Ints
-from rtocl._jit import in_threads, kernel
+from rtocl._jit import kernel
+from rtocl._threads import in_threads
 from rtocl.dose.engine import AnyField
 from rtocl.errors import InputError
 
@@ -27,13 +28,17 @@ def assemble(
     fields: Sequence[AnyField], jobs: Callable[[AnyField], list[Callable[[], Block]]], voxels: int
 ) -> sparse.csr_array:
     """`jobs` give the blocks of a field, no two of which share a voxel."""
-    done = []
+    done, ready = [], jobs(fields[0])
     for number, field in enumerate(fields):
         _progress.report("Computing dose", number / len(fields))
-        done.append((field.beamlets, in_threads(jobs(field))))
+        # The next field is prepared beside this one's blocks, as its preparation does not fill the cores.
+        following: list[Callable[[], Any]] = [partial(jobs, each) for each in fields[number + 1 : number + 2]]
+        results: list[Any] = in_threads([*following, *ready])
+        done.append((field.beamlets, results[len(following) :]))
+        ready = results[0]
     counts = np.zeros(voxels, dtype=np.int64)
     for block in (block for _, blocks in done for block in blocks):
-        counts[block.voxels] += np.diff(block.ends, prepend=0)
+        _count(block.voxels, block.ends, counts)
     pointers = np.r_[0, np.cumsum(counts)]
     if pointers[-1] > np.iinfo(np.int32).max:
         raise InputError(f"The dose matrix would have {pointers[-1]:,} entries. Use a coarser grid or fewer beamlets.")
@@ -41,23 +46,26 @@ def assemble(
     cursor, first = pointers[:-1].copy(), 0
     while done:
         beamlets, blocks = done.pop(0)
-        in_threads([partial(_append, *block, first, cursor, columns, values) for block in blocks])
+        in_threads([partial(_append, block, first, cursor, columns, values) for block in blocks])
         first += beamlets
     return sparse.csr_array((values, columns, pointers.astype(np.int32)), shape=(voxels, first))
 
 
 @kernel
-def _append(
-    voxels: Ints, ends: Ints, own: Ints, entries: Floats, first: int, cursor: Ints, columns: Ints, values: Floats
-) -> None:
-    start = 0
+def _count(voxels: Ints, ends: Ints, counts: Ints) -> None:
     for i in range(len(voxels)):
-        count, at = ends[i] - start, cursor[voxels[i]]
-        to_columns, to_values = columns[at : at + count], values[at : at + count]
-        from_columns, from_values = own[start : start + count], entries[start : start + count]
-        for k in range(count):
-            to_columns[k], to_values[k] = from_columns[k] + first, from_values[k]
-        cursor[voxels[i]], start = at + count, ends[i]
+        counts[voxels[i]] += ends[i] - (ends[i - 1] if i else 0)
+
+
+@kernel
+def _append(block: Block, first: int, cursor: Ints, columns: Ints, values: Floats) -> None:
+    voxels, ends, own, entries = block
+    start = np.uint64(0)
+    for i in range(len(voxels)):
+        at, end = np.uint64(cursor[voxels[i]]), np.uint64(ends[i])
+        for k in range(end - start):
+            columns[at + k], values[at + k] = own[start + k] + first, entries[start + k]
+        cursor[voxels[i]], start = at + end - start, end
 
 
 @kernel

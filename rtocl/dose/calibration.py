@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from rtocl._arrays import Floats
 from rtocl.dose.materials import SCHNEIDER_TISSUES, STOPPING_RATIO
+from rtocl.dose.tracing import Medium
 from rtocl.patient.grid import Image
 from rtocl.patient.patient import Patient
 
@@ -39,12 +40,12 @@ class Calibration:
     def stopping_power(self, hu: ArrayLike) -> Floats:
         return np.asarray(np.interp(np.asarray(hu), self.hu, self.density) * _ratio(self.tissues, hu))
 
-    def apply(self, ct: Image, density: float = 1.0) -> Image:
-        """Stopping powers relative to water, from `within_body`. Outside the body they are zero."""
+    def apply(self, ct: Image, density: float = 1.0) -> Medium:
+        """For a CT from `within_body`. Outside the body the stopping power is zero."""
         every_hu = np.arange(2**16, dtype=np.uint16).view(np.int16)
         table = (density * self.stopping_power(every_hu)).astype(np.float32)
         table[OUTSIDE_HU] = 0
-        return Image(ct.grid, table[ct.values.view(np.uint16)])
+        return Medium(ct, table)
 
 
 def _ratio(tissues: Sequence[tuple[float, int]], hu: ArrayLike) -> Floats:

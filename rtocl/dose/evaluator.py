@@ -1,13 +1,14 @@
 """The one evaluator: every reported number and every hard goal is judged here."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import logsumexp
 
 from rtocl._arrays import Floats, Ints
+from rtocl._threads import in_threads
 from rtocl.dose.metrics import Feature, Metric
 from rtocl.dose.probe import Probe
 from rtocl.dose.sampling import extreme_candidates, volume_samples
@@ -149,6 +150,10 @@ class Evaluator:
         if name not in self._samplers:
             self._samplers[name] = Sampler(self.structures[name], self.grid)
         return self._samplers[name]
+
+    def prepare(self, names: Iterable[str]) -> None:
+        """Sample several structures side by side."""
+        in_threads([partial(self.sampler, name) for name in dict.fromkeys(names)])
 
     def dvh(self, name: str, dose: Image) -> DVH:
         if dose.grid != self.grid:

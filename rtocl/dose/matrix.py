@@ -1,8 +1,9 @@
 """The deposition matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy import sparse
 
 from rtocl import _limits, _progress
 from rtocl._arrays import Floats, Ints
-from rtocl._jit import kernel, parallel_kernel, prange
+from rtocl._jit import inlined, kernel
+from rtocl._threads import in_parts, in_threads
 from rtocl.dose.calibration import within_body
 from rtocl.dose.engine import Engine, Field
 from rtocl.dose.evaluator import Sampler
@@ -20,10 +22,15 @@ from rtocl.dose.uncertainty import ErrorScenario
 from rtocl.patient.grid import Grid, Image
 from rtocl.patient.patient import Patient
 
+_ENTRIES_IN_A_PART = 500_000
+
 
 @dataclass(frozen=True, eq=False)
 class DoseMatrix:
-    """`values[voxel, beamlet]` is the dose in Gy, for the whole course, of one unit of weight. No entry is negative."""
+    """`values[voxel, beamlet]` is the dose in Gy, for the whole course, of one unit of weight. No entry is negative.
+
+    Within a row, entries are not sorted, and two for one beamlet add up.
+    """
 
     grid: Grid
     values: sparse.csr_array
@@ -57,17 +64,17 @@ class DoseMatrix:
 
     def dose(self, weights: Floats) -> Image:
         """The last one is kept, because many limits ask for it in turn."""
-        key, matrix = (weights := np.ascontiguousarray(weights, dtype=float)).tobytes(), self.values
+        key = (weights := np.ascontiguousarray(weights, dtype=float)).tobytes()
         if (dose := self._last.get(key)) is None:
-            flat = _multiply(matrix.indptr, matrix.indices, matrix.data, weights)
+            flat = np.empty(self.grid.voxels)
+            self._by_rows(_multiply, weights, flat)
             self._last.clear()
             dose = self._last[key] = Image(self.grid, flat.reshape(self.grid.shape))
         return dose
 
     def row(self, voxel_weights: Floats) -> Floats:
         """The beamlet coefficients of a weighted sum of voxel doses."""
-        matrix = self.values
-        return _multiply_left(matrix.indptr, matrix.indices, matrix.data, voxel_weights, self.beamlets)
+        return np.asarray(np.sum(self._by_rows(_multiply_left, voxel_weights, self.beamlets), axis=0))
 
     def mean_row(self, sampler: Sampler) -> Floats:
         """The beamlet coefficients of a structure's mean dose."""
@@ -77,55 +84,80 @@ class DoseMatrix:
 
     def rows(self, combinations: sparse.csr_array) -> Floats:
         """The same for many sparse sums, as a dense array."""
-        matrix, left = self.values, combinations
-        return _combine(left.indptr, left.indices, left.data, matrix.indptr, matrix.indices, matrix.data, self.beamlets)
+        out, left = np.zeros((combinations.shape[0], self.beamlets), dtype=np.float32), combinations
+        in_parts(_combine, len(out), left.indptr, left.indices, left.data, *self.arrays, out, least=64)
+        return out
+
+    @property
+    def arrays(self) -> tuple[Ints, Ints, Floats]:
+        return self.values.indptr, self.values.indices, self.values.data
+
+    def _by_rows(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Run a kernel over all rows, in parts of equally many entries."""
+        parts = int(np.clip(self.values.nnz // _ENTRIES_IN_A_PART, 1, 16))
+        ends = [
+            0,
+            *np.searchsorted(self.values.indptr, np.arange(1, parts) * (self.values.nnz // parts)),
+            self.grid.voxels,
+        ]
+        return in_threads([partial(function, int(a), int(b), *self.arrays, *arguments) for a, b in pairwise(ends)])
 
 
 def check_size(engine: Engine, fields: Sequence[Field], grid: Grid, voxels: Ints, *, optimised: bool = True) -> None:
     """Refuse, before it is built, a matrix that could not be held or solved."""
     beamlets, remedy = sum(each.beamlets for each in fields), "Use a coarser --grid, wider spacings or fewer beams."
     _limits.check_limit("The plan", beamlets, _limits.BEAMLETS, "beamlets", remedy)
-    # Entries are there twice while they are assembled. The solver holds the Gram matrix and a factor of half of it.
+    # Entries are there twice while they are assembled. The solver may hold the whole Gram matrix, and a factor.
     needed = 16 * engine.entries(fields, grid, voxels) + 200 * grid.voxels + 6 * beamlets**2 * optimised
     _limits.check_memory(f"A plan of {beamlets:,} beamlets on {len(voxels):,} voxels", needed, remedy)
 
 
 # SciPy would copy the whole float32 matrix to float64 for each of these products.
-@parallel_kernel
-def _multiply(pointers: Ints, indices: Ints, values: Floats, weights: Floats) -> Floats:
-    out = np.empty(len(pointers) - 1)
-    lanes, chunk = 64, 256
-    for lane in prange(lanes):
-        for start in range(lane * chunk, len(out), lanes * chunk):
-            for row in range(start, min(start + chunk, len(out))):
-                total = 0.0
-                for at in range(np.uint32(pointers[row]), np.uint32(pointers[row + 1])):
-                    total += values[at] * weights[np.uint32(indices[at])]
-                out[row] = total
-    return out
-
-
 @kernel
-def _add_row(out: Floats, weight: float, row: int, pointers: Ints, indices: Ints, values: Floats) -> None:
+def _multiply(
+    start: int, stop: int, pointers: Ints, indices: Ints, values: Floats, weights: Floats, out: Floats
+) -> None:
+    for row in range(start, stop):
+        out[row] = dot_row(row, pointers, indices, values, weights)
+
+
+@inlined
+def dot_row(row: int, pointers: Ints, indices: Ints, values: Floats, weights: Floats) -> float:
+    total = 0.0
+    for at in range(np.uint32(pointers[row]), np.uint32(pointers[row + 1])):
+        total += values[at] * weights[np.uint32(indices[at])]
+    return total
+
+
+@inlined
+def add_row(out: Floats, weight: float, row: int, pointers: Ints, indices: Ints, values: Floats) -> None:
     for at in range(np.uint32(pointers[row]), np.uint32(pointers[row + 1])):
         out[np.uint32(indices[at])] += weight * values[at]
 
 
 @kernel
-def _multiply_left(pointers: Ints, indices: Ints, values: Floats, weights: Floats, columns: int) -> Floats:
-    out = np.zeros(columns)
-    for row in range(len(weights)):
-        if weights[row] != 0:
-            _add_row(out, weights[row], row, pointers, indices, values)
-    return out
-
-
-@parallel_kernel
-def _combine(
-    starts: Ints, rows: Ints, weights: Floats, pointers: Ints, indices: Ints, values: Floats, columns: int
+def _multiply_left(
+    start: int, stop: int, pointers: Ints, indices: Ints, values: Floats, weights: Floats, columns: int
 ) -> Floats:
-    out = np.zeros((len(starts) - 1, columns))
-    for i in prange(len(out)):
-        for at in range(starts[i], starts[i + 1]):
-            _add_row(out[i], weights[at], rows[at], pointers, indices, values)
+    out = np.zeros(columns)
+    for row in range(start, stop):
+        if weights[row] != 0:
+            add_row(out, weights[row], row, pointers, indices, values)
     return out
+
+
+@kernel
+def _combine(
+    start: int,
+    stop: int,
+    starts: Ints,
+    rows: Ints,
+    weights: Floats,
+    pointers: Ints,
+    indices: Ints,
+    values: Floats,
+    out: Floats,
+) -> None:
+    for i in range(start, stop):
+        for at in range(starts[i], starts[i + 1]):
+            add_row(out[i], weights[at], rows[at], pointers, indices, values)

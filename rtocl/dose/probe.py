@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._arrays import Bools, Floats, Ints
-from rtocl._jit import kernel, parallel_kernel, prange
+from rtocl._jit import kernel
+from rtocl._threads import in_parts
 from rtocl.patient.grid import Grid
 
 
@@ -35,7 +36,9 @@ class Probe:
 
     def read(self, values: Floats) -> Floats:
         """Interpolate at every point."""
-        return _read(np.ascontiguousarray(values, dtype=float).ravel(), self.corner, self.fraction, self._strides)
+        out, flat = np.empty(len(self)), np.ascontiguousarray(values, dtype=float).ravel()
+        in_parts(_read, len(self), flat, self.corner, self.fraction, self._strides, out, least=100_000)
+        return out
 
     def spread(self, weights: Floats) -> Floats:
         """The voxel weights `w` for which `w @ values == weights @ read(values)`."""
@@ -81,11 +84,10 @@ def _locate(coordinates: Floats, size: Ints) -> tuple[Ints, Floats]:
     return corner, fraction
 
 
-@parallel_kernel
-def _read(values: Floats, corner: Ints, fraction: Floats, strides: Ints) -> Floats:
-    out = np.empty(len(corner))
+@kernel
+def _read(start: int, stop: int, values: Floats, corner: Ints, fraction: Floats, strides: Ints, out: Floats) -> None:
     sx, sy, sz = strides[0], strides[1], strides[2]
-    for p in prange(len(corner)):
+    for p in range(start, stop):
         c = corner[p]
         if c < 0:
             out[p] = 0.0
@@ -97,7 +99,6 @@ def _read(values: Floats, corner: Ints, fraction: Floats, strides: Ints) -> Floa
         v11 = values[c + sz + sy] + fx * (values[c + sz + sy + sx] - values[c + sz + sy])
         low, high = v00 + fy * (v01 - v00), v10 + fy * (v11 - v10)
         out[p] = low + fz * (high - low)
-    return out
 
 
 @kernel

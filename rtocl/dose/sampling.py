@@ -8,9 +8,11 @@ import numpy as np
 import shapely
 
 from rtocl._arrays import Floats
+from rtocl._jit import kernel
 from rtocl.dose.morphing import counterpart, depth_within
 from rtocl.patient.grid import Grid
-from rtocl.patient.structure import NOTHING, Slab, Structure, crossings, fill, ranges
+from rtocl.patient.scanlines import crossings, fill
+from rtocl.patient.structure import NOTHING, Slab, Structure
 
 _SAMPLES = 250_000
 _MOST_SAMPLES = 8_000_000
@@ -81,10 +83,8 @@ def _sample_towards(
 def _sample_slab(slab: Slab, step: float, first_sheet: int, sheets: int) -> tuple[Floats, Floats]:
     """Cut scan lines, which end exactly on the contour, into short pieces: their midpoints and lengths."""
     _, bottom, _, top = slab.outline.bounds
-    row, sheet = (
-        index.ravel()
-        for index in np.meshgrid(np.arange(math.floor(bottom / step) - 1, math.ceil(top / step)), np.arange(sheets))
-    )
+    rows = np.arange(math.floor(bottom / step) - 1, math.ceil(top / step))
+    sheet, row = np.repeat(np.arange(sheets), len(rows)), np.tile(rows, sheets)
     ys = (row + (first_sheet + sheet + 0.5) * _STAGGER_Y % 1) * step
     zs = slab.lower_mm + (sheet + (row + 0.5) * _STAGGER_Z % 1) * (slab.upper_mm - slab.lower_mm) / sheets
     order = np.argsort(ys)
@@ -93,13 +93,25 @@ def _sample_slab(slab: Slab, step: float, first_sheet: int, sheets: int) -> tupl
         return np.array([[*slab.outline.representative_point().coords[0], slab.z_mm]]), np.ones(1)
     line = order[line]
     phase = ((row[line] + 0.5) * _STAGGER_X + (first_sheet + sheet[line]) * _STAGGER_Z) % 1
-    first = np.floor(start / step - phase).astype(int)
-    interval, cut = ranges(first, np.ceil(end / step - phase).astype(int) - first)
-    left = np.maximum((cut + phase[interval]) * step, start[interval])
-    right = np.minimum((cut + 1 + phase[interval]) * step, end[interval])
-    real = right > left
-    on = line[interval][real]
-    return np.column_stack([(left + right)[real] / 2, ys[on], zs[on]]), (right - left)[real]
+    return _cut(start, end, phase, ys[line], zs[line], step)
+
+
+@kernel
+def _cut(start: Floats, end: Floats, phase: Floats, ys: Floats, zs: Floats, step: float) -> tuple[Floats, Floats]:
+    room = int(np.sum(end - start) / step) + 3 * len(start)
+    points, lengths, count = np.empty((room, 3)), np.empty(room), 0
+    for k in range(len(start)):
+        for cut in range(math.floor(start[k] / step - phase[k]), math.ceil(end[k] / step - phase[k])):
+            left, right = max((cut + phase[k]) * step, start[k]), min((cut + 1 + phase[k]) * step, end[k])
+            if right > left:
+                points[count, 0], points[count, 1], points[count, 2], lengths[count] = (
+                    (left + right) / 2,
+                    ys[k],
+                    zs[k],
+                    right - left,
+                )
+                count += 1
+    return points[:count], lengths[:count]
 
 
 def extreme_candidates(structure: Structure, grid: Grid) -> Floats:

@@ -9,7 +9,8 @@ import shapely
 from rtocl.errors import InputError
 from rtocl.patient.grid import Image
 from rtocl.patient.names import STANDARD
-from rtocl.patient.structure import Structure, fill
+from rtocl.patient.scanlines import fill
+from rtocl.patient.structure import Structure
 
 _LUNG_HU = -250
 _SLICES_CHECKED = 16

@@ -15,6 +15,7 @@ from shapely.geometry.base import BaseGeometry
 
 from rtocl._arrays import Bools, Floats
 from rtocl.patient.grid import Grid
+from rtocl.patient.scanlines import fill
 
 NOTHING = shapely.Polygon()
 
@@ -122,41 +123,6 @@ def _area_curve(run: Sequence[Slab]) -> Callable[[Floats], Floats]:
         return np.asarray(curve(within) * np.maximum(1 - np.maximum(below * (within - at), above * (at - within)), 0))
 
     return area
-
-
-def edges(outline: BaseGeometry) -> tuple[Floats, Floats]:
-    """Where each edge of an outline starts and ends."""
-    points, ring = shapely.get_coordinates(shapely.get_rings(shapely.get_parts(outline)), return_index=True)
-    same_ring = ring[1:] == ring[:-1]
-    return points[:-1][same_ring], points[1:][same_ring]
-
-
-def crossings(outline: BaseGeometry, ys: Floats) -> tuple[np.ndarray, Floats, Floats]:
-    """Where ascending horizontal lines run inside an outline: each interval's line index, start and end."""
-    a, b = edges(outline)
-    # Half-open edges count a line through a vertex once, so every line has an even number of crossings.
-    first = np.searchsorted(ys, np.minimum(a[:, 1], b[:, 1]))
-    count = np.searchsorted(ys, np.maximum(a[:, 1], b[:, 1])) - first
-    edge, line = ranges(first, count)
-    a, b = a[edge], b[edge]
-    x = a[:, 0] + (ys[line] - a[:, 1]) * (b[:, 0] - a[:, 0]) / (b[:, 1] - a[:, 1])
-    order = np.lexsort((x, line))
-    return line[order][::2], x[order][::2], x[order][1::2]
-
-
-def ranges(first: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Concatenate `range(first[i], first[i] + count[i])`: each element's `i`, and its value."""
-    owner = np.repeat(np.arange(len(count)), count)
-    return owner, np.arange(len(owner)) - (np.cumsum(count) - count - first)[owner]
-
-
-def fill(outline: BaseGeometry, xs: Floats, ys: Floats) -> Bools:
-    """Which points of a lattice lie inside an outline, indexed [y, x]."""
-    line, start, end = crossings(outline, ys)
-    steps = np.zeros((len(ys), len(xs) + 1), dtype=np.int8)
-    np.add.at(steps, (line, np.searchsorted(xs, start)), 1)
-    np.add.at(steps, (line, np.searchsorted(xs, end)), -1)
-    return np.cumsum(steps[:, :-1], axis=1, dtype=np.int8) > 0
 
 
 def polygons(geometry: BaseGeometry) -> BaseGeometry:

@@ -9,7 +9,8 @@ from shapely import affinity
 from shapely.geometry.base import BaseGeometry
 
 from rtocl.patient.grid import Grid, Image, Triple
-from rtocl.patient.structure import NOTHING, Slab, Structure, fill, polygons
+from rtocl.patient.scanlines import fill
+from rtocl.patient.structure import NOTHING, Slab, Structure, polygons
 
 Ellipsoid = tuple[Triple, Triple]  # centre and semi-axes in mm
 

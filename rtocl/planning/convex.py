@@ -17,6 +17,7 @@ from rtocl._arrays import Floats
 from rtocl._jit import kernel
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.planning.objective import Objective
+from rtocl.planning.squares import Squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,26 @@ class Core:
         """Each beamlet's dose, summed with the weights of the squared terms."""
         return self.matrix.row(self.objective.quadratic)
 
-    def value(self, weights: Floats) -> float:
-        return self.objective(self.matrix.dose(weights).values) + float(np.sum((self.roughness @ weights) ** 2))
+    @cached_property
+    def squares(self) -> Squares:
+        return Squares(self.matrix, self.objective.quadratic)
 
-    def gradient(self, weights: Floats) -> Floats:
-        by_dose = 2 * self.objective.quadratic * self.matrix.dose(weights).values.ravel() + self.objective.linear
-        return np.asarray(self.matrix.row(by_dose) + 2 * (self.roughness @ weights) @ self.roughness)
+    @cached_property
+    def linear(self) -> Floats:
+        return self.matrix.row(self.objective.linear)
+
+    def curvature(self, weights: Floats) -> Floats:
+        """The product of the Hessian and the weights."""
+        smoothing = (self.roughness @ weights) @ self.roughness if self.roughness.nnz else 0
+        return 2 * (self.squares.half_gradient(weights) + smoothing)
+
+    def evaluate(self, weights: Floats) -> tuple[float, Floats]:
+        """The value and the gradient."""
+        curved = self.curvature(np.ascontiguousarray(weights, dtype=float))
+        return float(weights @ (curved / 2 + self.linear)) + self.objective.constant, curved + self.linear
+
+    def value(self, weights: Floats) -> float:
+        return self.evaluate(weights)[0]
 
     def gap(self, weights: Floats, gradient: Floats) -> float:
         """How far the Lagrangian at `weights`, with this gradient, can be above its minimum over x >= 0.
@@ -75,8 +90,9 @@ class Core:
 
     def lower_bound(self, weights: Floats, rows: Rows, multipliers: Floats) -> float:
         """A value that no x >= 0 within the rows can beat. It holds for any weights and any multipliers >= 0."""
-        lagrangian = self.value(weights) + float(multipliers @ rows.excess(weights))
-        return max(lagrangian - self.gap(weights, self.gradient(weights) + rows.combine(multipliers)), 0.0)
+        value, gradient = self.evaluate(weights)
+        lagrangian = value + float(multipliers @ rows.excess(weights))
+        return max(lagrangian - self.gap(weights, gradient + rows.combine(multipliers)), 0.0)
 
 
 def proves_infeasible(rows: Rows, multipliers: Floats) -> bool:

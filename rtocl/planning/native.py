@@ -15,7 +15,7 @@ from scipy.linalg import blas, lapack
 from rtocl._arrays import Floats, Ints
 from rtocl.planning.box_qp import solve_box_qp
 from rtocl.planning.convex import Core, Rows
-from rtocl.planning.gram import gram, scaled_block
+from rtocl.planning.gram import Gram
 
 _GAP = 1e-4
 _VIOLATION_GY = 5e-5
@@ -25,6 +25,14 @@ _DAMPING = 2e-6
 _DUAL_DAMPING = 1e-7
 # The share of the working set that is added from the beamlets closest to entering, to spare factorisations.
 _SPARE = 0.05
+# The same for the Gram matrix, which is slower to extend.
+_GRAM_SPARE = 0.2
+_FIRST_ITERATIONS = 20
+# Pivoting starts from this share of the beamlets that those iterations use, and ends when this share changes.
+_FIRST_SHARE, _SETTLED = 0.7, 0.05
+_FIRST_MOST = 3000
+_FIRST_DAMPING = 1e-3
+_MAX_PIVOTS = 15
 # A step far from the solution breaks many rows and bounds that will not bind, so they enter a batch at a time.
 _NEW_ROWS = 200
 _NEW_BOUNDS = 400
@@ -46,15 +54,13 @@ class NativeSolver:
         self._factor: _Factor | None = None
 
     @cached_property
-    def _hessian(self) -> Floats:
-        hessian = gram(self._core.matrix, 2 * self._core.objective.quadratic)
-        smoothing = (2 * self._core.roughness.T @ self._core.roughness).tocoo()
-        hessian[smoothing.coords] += smoothing.data
-        return hessian
+    def _gram(self) -> Gram:
+        core = self._core
+        return Gram(core.matrix, 2 * core.objective.quadratic, 2 * core.roughness.T @ core.roughness)
 
     @cached_property
     def _scale(self) -> Floats:
-        diagonal = np.diag(self._hessian).astype(float)
+        diagonal = 2 * (self._core.squares.diagonal() + self._core.roughness.power(2).sum(axis=0))
         return np.asarray(np.maximum(diagonal, 1e-6 * diagonal.max()) ** -0.5)
 
     def solve(self, rows: Rows, start: Floats | None) -> tuple[Floats, Floats]:
@@ -63,11 +69,12 @@ class NativeSolver:
         multipliers = np.minimum(rows.multipliers, rows.prices)
         dual = None
         for _ in range(_MAX_STEPS):
-            gradient = core.gradient(weights) + rows.combine(multipliers)
+            value, gradient = core.evaluate(weights)
+            gradient += rows.combine(multipliers)
             excess = rows.excess(weights)
             # A row that is paid for may be exceeded, and one without a multiplier may have room.
             error = np.maximum(excess * (multipliers < rows.prices), -excess * (multipliers > 0)).max(initial=0)
-            if error <= _VIOLATION_GY and core.gap(weights, gradient) <= _GAP * max(core.value(weights), 1e-3):
+            if error <= _VIOLATION_GY and core.gap(weights, gradient) <= _GAP * max(value, 1e-3):
                 break
             factor = self._factorise(weights, gradient)
             if dual is None or dual.factor is not factor:
@@ -75,19 +82,43 @@ class NativeSolver:
             weights, multipliers = dual.step(weights, multipliers, gradient, excess)
         return weights, multipliers
 
-    def _first_guess(self, iterations: int = 100) -> Floats:
-        """Accelerated projected gradients without the rows, which find most of the beamlets that stay at zero."""
+    def _first_guess(self) -> Floats:
+        """Nearly the solution without the rows, by block principal pivoting.
 
-        def product(vector: Floats) -> Floats:
-            return np.asarray(blas.ssymv(1.0, self._hessian.T, vector.astype(np.float32)), dtype=float)
+        Each round solves for the beamlets in use as if they could be negative, and exchanges those that are for those
+        that would lower the objective. That finds the zeros much sooner than the dual does, but it may cycle.
+        """
+        core, scale = self._core, self._scale
+        best = weights = self._descend()
+        ranked = np.argsort(-weights / scale)
+        lowest, free = core.value(best), ranked[: min(int(_FIRST_SHARE * np.count_nonzero(weights)), _FIRST_MOST) + 1]
+        for number in range(_MAX_PIVOTS):
+            damping, start = max(_FIRST_DAMPING / 10**number, _DAMPING), np.zeros(len(scale))
+            factor = self._factor_of(free, ranked[: 2 * len(free)], damping)
+            start[free] = weights[free]
+            value, gradient = core.evaluate(start)
+            if value < lowest:
+                best, lowest = start.copy(), value
+            own = (gradient[factor.free] * factor.scale).astype(np.float32)
+            start[factor.free] -= factor.scale * blas.strsv(factor.upper, blas.strsv(factor.upper, own, trans=1))
+            weights, pull = np.maximum(start, 0), -core.evaluate(start)[1] * scale
+            ranked = np.argsort(np.where(start > 0, -np.inf, -pull * (start == 0)))
+            entering = ranked[(start[ranked] == 0) & (pull[ranked] > 0)][: len(free) // 3 + 1]
+            if number and np.count_nonzero(start < 0) + len(entering) <= _SETTLED * len(free):
+                return weights
+            if not len(free := np.r_[np.flatnonzero(weights), entering]):
+                break
+        return best
 
+    def _descend(self) -> Floats:
+        """A few accelerated projected gradients."""
+        core, scale = self._core, self._scale
         # Scaled sums of the rows' sizes bound the curvature. Only the smoothing has negative entries.
-        rough = abs(self._core.roughness)
-        bound = np.maximum((product(self._scale) + 4 * (rough @ self._scale) @ rough) / self._scale, self._scale**-2)
-        linear = self._core.matrix.row(self._core.objective.linear)
+        rough = abs(core.roughness)
+        bound = np.maximum((core.curvature(scale) + 4 * (rough @ scale) @ rough) / scale, scale**-2)
         weights = ahead = np.zeros(len(bound))
-        for k in range(iterations):
-            new = np.maximum(ahead - (product(ahead) + linear) / bound, 0)
+        for k in range(_FIRST_ITERATIONS):
+            new = np.maximum(ahead - (core.curvature(ahead.astype(np.float32)) + core.linear) / bound, 0)
             weights, ahead = new, new + k / (k + 3) * (new - weights)
         return weights
 
@@ -98,16 +129,21 @@ class NativeSolver:
             return last
         eager = np.argsort(np.where(weights > 0, -np.inf, gradient * self._scale))
         used = np.count_nonzero(weights)
-        free = np.sort(eager[: int(min(needed.sum() * (1 + _SPARE), used + _NEW_BEAMLETS)) + 1])
-        scale = self._scale[free]
-        damping = _DAMPING
+        free = eager[: int(min(needed.sum() * (1 + _SPARE), used + _NEW_BEAMLETS)) + 1]
+        self._factor = self._factor_of(free, eager[: int(len(free) * (1 + _GRAM_SPARE))], _DAMPING)
+        return self._factor
+
+    def _factor_of(self, free: Ints, likely: Ints, damping: float) -> _Factor:
+        """If the Gram matrix lacks one of `free`, it is extended to all that are `likely` to be needed."""
+        if np.any(self._gram.slots[free] < 0):
+            self._gram.add(likely)
+        free = free[np.argsort(self._gram.slots[free])]
         while True:
-            system = scaled_block(self._hessian, free, scale.astype(np.float32)).T
+            system = self._gram.scaled_block(free, self._scale[free]).T
             system[np.diag_indices(len(free))] += damping
             upper, failed = lapack.spotrf(system, overwrite_a=True, clean=False)
             if not failed:
-                self._factor = _Factor(free, scale, upper)
-                return self._factor
+                return _Factor(free, self._scale[free], upper)
             damping *= 10
 
 

@@ -104,9 +104,9 @@ def make_plan(
     patient = patient.with_ptv(protocol.ptv_margin_mm)
     protocol, dropped = protocol.for_structures(patient.structures)
     case = Case(patient, protocol, DoseMatrix.of(patient, protocol.beams, engine), robust)
-    problem = case.problem(solver)
+    case.erring(goal.feature.structure for goal in protocol.robust_goals)
     computed = time.perf_counter()
-    solution = problem.solve()
+    solution = case.problem(solver).solve()
     check_goals(solution, protocol)
     return Plan(
         case=case,

@@ -82,6 +82,7 @@ class Problem:
         """`erring` are the matrices of the error scenarios in which the robust goals have to hold."""
         check_solver(solver)
         self.matrix, self.evaluator = matrix, evaluator
+        evaluator.prepare(protocol.structures)
         self.core = Core(matrix, Objective.of(protocol.terms, evaluator), protocol.smoothness)
         self._goals = [limit for goal in protocol.goals if (limit := limit_for(goal, matrix, evaluator))]
         for each, goal in itertools.product((matrix, *erring) if erring else (), protocol.robust_goals):

@@ -24,7 +24,7 @@ def objective_of(core: Core, x: cp.Variable, *, by_gram: bool) -> cp.Expression:
         squares = cp.quad_form(x, dense.T @ dense, assume_PSD=True)
     else:
         squares = cp.sum_squares(rows @ x)
-    return squares + matrix.row(objective.linear) @ x + objective.constant
+    return squares + core.linear @ x + objective.constant
 
 
 class CvxpySolver:

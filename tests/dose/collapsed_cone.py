@@ -10,9 +10,9 @@ import numpy as np
 from rtocl.io.mcsquare.installation import find_program
 
 
-def collapsed_cone(density, field_mm):
-    """The dose, in no unit, of a square field along y from a source at y = -1000 mm."""
-    photons, grid = find_program().parents[2] / "photons", density.grid
+def collapsed_cone(ct, field_mm):
+    """The dose, in no unit, of a square field from a source at y = -1000 mm. The density is 1 + HU / 1000."""
+    photons, grid = find_program().parents[2] / "photons", ct.grid
 
     def in_cm(xyz):
         return " ".join(f"{xyz[axis] / 10:f}" for axis in (1, 0, 2))
@@ -22,7 +22,7 @@ def collapsed_cone(density, field_mm):
         shutil.copyfile(photons / "CCC_DoseEngine" / "CCC_DoseEngine", folder / "ccc")
         (folder / "ccc").chmod(0o700)
         shutil.copytree(photons / "Kernels_6MV", folder / "k")
-        density.values.transpose(0, 2, 1).astype("<f4").tofile(folder / "density")
+        (1 + ct.values / 1000).transpose(0, 2, 1).astype("<f4").tofile(folder / "density")
         nx, ny, nz = grid.size
         files = {
             "kernels": [

@@ -32,7 +32,7 @@ def test_the_field_diverges_from_a_source_at_one_metre():
 @pytest.mark.parametrize(("field_mm", "lung_mm"), [(100, None), (50, (50, 150))], ids=["water", "lung slab"])
 def test_fields_that_were_not_fitted_agree_with_a_collapsed_cone(mcsquare, field_mm, lung_mm):
     ct = phantoms.tank(0.65 * field_mm + 25, 240, 2.5, across_mm=field_mm / 20, lung_mm=lung_mm)
-    found = phantoms.against(ct, collapsed_cone(phantoms.ALL_WATER.apply(ct), field_mm), field_mm)
+    found = phantoms.against(ct, collapsed_cone(ct, field_mm), field_mm)
     assert found["worst_gamma"] < 1
 
 

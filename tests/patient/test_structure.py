@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from rtocl.patient import algebra
 from rtocl.patient.grid import Grid
-from rtocl.patient.structure import fill, outline_of, stack
+from rtocl.patient.scanlines import fill
+from rtocl.patient.structure import outline_of, stack
 from tests.helpers import box, sphere
 
 

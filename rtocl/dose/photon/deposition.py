@@ -13,19 +13,18 @@ In lung the reach grows, so that the penumbra widens and narrow fields lose dose
 millimetres, so that the dose builds up again.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr
 
 from rtocl._arrays import Floats, Ints
-from rtocl._jit import kernel, parallel_kernel, prange
+from rtocl._jit import inlined, kernel
+from rtocl._threads import in_parts
 from rtocl.dose.assembly import Block, buffers, with_room
 from rtocl.dose.photon.beamlets import SOURCE_MM, PhotonField
-from rtocl.dose.tracing import trace
-from rtocl.patient.grid import Grid, Image
+from rtocl.dose.tracing import Medium, mix, trace, voxels_in_view
+from rtocl.patient.grid import Grid
 
 # Fitted to a collapsed-cone calculation with 6 MV kernels; docs/dose.md says to which fields. The shares are scaled so
 # that a 10 x 10 cm field, with water at 100 cm, gives 1 Gy at its maximum.
@@ -46,123 +45,164 @@ _SQUARE_MM = 30.0
 _NEGLIGIBLE = 1e-4
 _VOXELS_IN_A_JOB = 8192
 
-_CDF_STEP, _CDF_END = 1 / 64, 5.0
-_CDF = ndtr(np.arange(-_CDF_END, _CDF_END + 2 * _CDF_STEP, _CDF_STEP)).astype(np.float32)
+_ONE, _HALF = np.float32(1), np.float32(0.5)
+_NORMAL = np.array([0.049867347, 0.0211410061, 0.0032776263, 3.80036e-5, 4.88906e-5, 5.383e-6], dtype=np.float32)
 
 
-def field_jobs(field: PhotonField, medium: Image, grid: Grid, voxels: Ints) -> list[Callable[[], Block]]:
+def field_jobs(field: PhotonField, medium: Medium, grid: Grid, voxels: Ints) -> list[Callable[[], Block]]:
     voxel_mm, width = float(np.mean(grid.spacing_mm)), field.width_mm
     lower, upper = field.cells.min(axis=0) * width, field.cells.max(axis=0) * width
-    view = field.beam.view(grid.centres(voxels), SOURCE_MM)
-    near = np.all((view[:, :2] > lower - _FURTHEST_MM) & (view[:, :2] < upper + _FURTHEST_MM), axis=1)
-    if not near.any():
+    voxels, view = voxels_in_view(grid, voxels, field.beam, SOURCE_MM, np.array([lower, upper]), _FURTHEST_MM)
+    if not len(voxels):
         return []
-    voxels, view = voxels[near], view[near]
     # The rays lie where they would for any other choice of voxels, so that a voxel's dose does not depend on that.
     depth = trace(medium, field.beam, SOURCE_MM, view, plane_mm=min(voxel_mm, 2.5), ray_mm=min(0.8 * voxel_mm, 4.0))
-    carried = _carry(depth.values, depth.spacing[2])
-    index = ((view - depth.origin) / depth.spacing).astype(np.float32)
-    scale = 1 + view[:, 2:] / SOURCE_MM[0]
-    places = np.hstack([(view[:, :2] - lower) / width, scale]).astype(np.float32)
-    blur = _SOURCE_SIGMA_MM**2 + voxel_mm**2 / 12
-    shared = (carried, field.numbers, width, blur, max(round(_SQUARE_MM / width / 2 - 0.5), 0), _FAINT * width**2)
+    carried = np.empty((*depth.values.shape, 2 * _PARTS), dtype=np.float32)
+    in_parts(_carry, depth.values.shape[1], depth.values, np.float32(depth.spacing[2]), carried)
+    frame = np.array([depth.origin, 1 / depth.spacing, (*lower, 0)], dtype=np.float32)
+    sizes = np.array([width, _SOURCE_SIGMA_MM**2 + voxel_mm**2 / 12, _FAINT * width**2], dtype=np.float32)
+    shared = (frame, sizes, carried, field.numbers, max(round(_SQUARE_MM / width / 2 - 0.5), 0))
 
     def block(part: slice) -> Block:
-        return Block(voxels[part], *_rows(index[part], places[part], *shared))
+        return Block(voxels[part], *_rows(view[part], *shared))
 
     return [partial(block, slice(at, at + _VOXELS_IN_A_JOB)) for at in range(0, len(voxels), _VOXELS_IN_A_JOB)]
 
 
-@parallel_kernel
-def _carry(water: Floats, plane_mm: float) -> Floats:
+@kernel
+def _carry(start: int, stop: int, water: Floats, plane_mm: np.float32, out: Floats) -> None:
     """For [plane, Y, X], the amount of each part and then its reach."""
-    planes, ny, nx = water.shape
-    out = np.empty((planes, ny, nx, 2 * _PARTS), dtype=np.float32)
-    for j in prange(ny):
-        for k in range(planes):
-            for i in range(nx):
-                if k == 0 or water[k, j, i] == 0:
+    for k in range(len(water)):
+        for j in range(start, stop):
+            depth, before, new, old = water[k, j], water[max(k - 1, 0), j], out[k, j], out[max(k - 1, 0), j]
+            for i in range(len(depth)):
+                if k == 0 or depth[i] == 0:
                     for c in range(_PARTS):
-                        out[k, j, i, c], out[k, j, i, _PARTS + c] = _AT_THE_SKIN[c], 0
+                        new[i, c], new[i, _PARTS + c] = _AT_THE_SKIN[c], 0
                     continue
-                step = water[k, j, i] - water[k - 1, j, i]
-                released = math.exp(-_ATTENUATION_PER_MM * (water[k, j, i] - step / 2))
+                step = depth[i] - before[i]
+                released = np.exp(np.float32(-_ATTENUATION_PER_MM / 2) * (depth[i] + before[i]))
                 for c in range(_PARTS):
                     t = _RATE_PER_MM[c] * step
-                    mean = 1 / (1 + t / 2 + t * t / 12)  # of exp(-t) over the step, by Padé's approximation
-                    left = 1 - t * mean
-                    out[k, j, i, c] = left * out[k - 1, j, i, c] + (1 - left) * released
-                    out[k, j, i, _PARTS + c] = left * out[k - 1, j, i, _PARTS + c] + mean * plane_mm
-    return out
+                    mean = _ONE / (_ONE + t * (_HALF + t * np.float32(1 / 12)))  # of exp(-t) over the step, after Padé
+                    left = _ONE - t * mean
+                    new[i, c] = released + left * (old[i, c] - released)
+                    new[i, _PARTS + c] = left * old[i, _PARTS + c] + mean * plane_mm
 
 
 @kernel
 def _rows(
-    index: Floats, places: Floats, carried: Floats, numbers: Ints, width: float, blur: float, half: int, faint: float
+    view: Floats, frame: Floats, sizes: Floats, carried: Floats, numbers: Ints, half: int
 ) -> tuple[Ints, Ints, Floats]:
-    """`places` has each voxel's X and Y in beamlets, and the beam's magnification there."""
-    ny, nx = numbers.shape
-    ends = np.empty(len(index), dtype=np.int64)
-    columns, values = buffers(len(index) * 32)
-    here = np.empty(2 * _PARTS, dtype=np.float32)
-    across, along = np.empty((_PARTS, nx), dtype=np.float32), np.empty((_PARTS, ny), dtype=np.float32)
-    doses, used, side = np.empty((ny, nx), dtype=np.float32), 0, 2 * half + 1
-    for v in range(len(index)):
-        _read(carried, index[v, 0], index[v, 1], index[v, 2], here)
-        x, y, scale = places[v, 0], places[v, 1], places[v, 2]
+    """`frame` has the fan's origin, its rays to a mm, and the place of the first beamlet."""
+    (ny, nx), (width, blur, faint), side = numbers.shape, sizes, 2 * half + 1
+    ends, (columns, values) = np.empty(len(view), dtype=np.int64), buffers(len(view) * 24)
+    # Rows are padded to whole vectors, and far enough that any square lies within them.
+    wide = (nx + 2 * side + 15) // 16 * 16
+    present, named = np.zeros((ny, wide), dtype=np.float32), np.zeros((ny, wide), dtype=np.int32)
+    present[:, side : side + nx], named[:, side : side + nx] = numbers >= 0, numbers
+    stand_ins = _stand_ins(numbers, half, wide)
+    here, doses, pooled = (
+        np.empty(2 * _PARTS, dtype=np.float32),
+        np.empty(wide, dtype=np.float32),
+        np.empty(wide, dtype=np.float32),
+    )
+    across, along = (
+        np.empty((_PARTS, wide), dtype=np.float32),
+        np.empty((_PARTS, (ny + 15) // 16 * 16), dtype=np.float32),
+    )
+    edges, used = np.empty(max(wide, along.shape[1]) + 16, dtype=np.float32), 0
+    for v in range(len(view)):
+        _read(carried, frame, view, v, here)
+        x, y = (view[v, 0] - frame[2, 0]) / width + np.float32(side), (view[v, 1] - frame[2, 1]) / width
+        scale = _ONE + view[v, 2] / np.float32(SOURCE_MM[0])
         for c in range(_PARTS):
             step = width * scale / np.sqrt((_SIGMA_PER_REACH[c] * here[_PARTS + c]) ** 2 + blur)
-            _shares(x, step, 1.0, across[c])
-            _shares(y, step, _SHARE[c] * here[c] / scale**2, along[c])
-        for j in range(ny):
-            a, b, c, d = along[0, j], along[1, j], along[2, j], along[3, j]
-            for i in range(nx):
-                doses[j, i] = a * across[0, i] + b * across[1, i] + c * across[2, i] + d * across[3, i]
-        if used + nx * ny > len(columns):
-            columns, values = with_room(columns, values, used, nx * ny)
+            _shares(x, step, _ONE, across, c, edges)
+            _shares(y, step, _SHARE[c] * here[c] / scale**2, along, c, edges)
+        if used + nx * ny >= len(columns):
+            columns, values = with_room(columns, values, used, nx * ny + 1)
         # The squares are centred on the voxel, so that no beamlet stands in for its neighbours everywhere.
-        for middle_j in range((int(np.rint(y)) + half) % side - half, ny + half, side):
-            for middle_i in range((int(np.rint(x)) + half) % side - half, nx + half, side):
-                total, chosen, nearest = np.float32(0), 0, side
-                for j in range(max(middle_j - half, 0), min(middle_j + half + 1, ny)):
-                    for i in range(max(middle_i - half, 0), min(middle_i + half + 1, nx)):
-                        if numbers[j, i] < 0:
-                            continue
-                        if doses[j, i] >= faint:
-                            columns[used], values[used] = numbers[j, i], doses[j, i]
+        first_i = (int(np.rint(x)) - side + half) % side + side - half
+        for middle in range((int(np.rint(y)) + half) % side - half, ny + half, side):
+            for i in range(wide):
+                pooled[i] = 0
+            for j in range(np.uint64(max(middle - half, 0)), np.uint64(min(middle + half + 1, ny))):
+                a, b, c, d, strong = along[0, j], along[1, j], along[2, j], along[3, j], False
+                for i in range(wide):
+                    dose = present[j, i] * (a * across[0, i] + b * across[1, i] + c * across[2, i] + d * across[3, i])
+                    doses[i], strong = dose, strong | (dose >= faint)
+                    pooled[i] += dose if dose < faint else np.float32(0)
+                if strong:
+                    for i in range(np.uint64(side), np.uint64(side + nx)):
+                        if doses[i] >= faint:
+                            columns[np.uint64(used)], values[np.uint64(used)] = named[j, i], doses[i]
                             used += 1
-                            continue
-                        total += doses[j, i]
-                        distance = abs(i - middle_i) + abs(j - middle_j)
-                        if distance < nearest:
-                            chosen, nearest = numbers[j, i], distance
-                if total > _NEGLIGIBLE:
-                    columns[used], values[used] = chosen, total
+            for i in range(first_i, side + nx + half, side):
+                total = np.float32(0)
+                for k in range(np.uint64(i - half), np.uint64(i + half + 1)):
+                    total += pooled[k]
+                if total > np.float32(_NEGLIGIBLE):
+                    columns[np.uint64(used)], values[np.uint64(used)] = stand_ins[middle + half, i], total
                     used += 1
         ends[v] = used
     return ends, columns[:used], values[:used]
 
 
 @kernel
-def _read(carried: Floats, x: float, y: float, z: float, out: Floats) -> None:
+def _stand_ins(numbers: Ints, half: int, wide: int) -> Ints:
+    """For the middle of any square, the beamlet in it that is nearest to it."""
+    ny = len(numbers)
+    out, nearest = np.zeros((ny + 2 * half, wide), dtype=np.int32), np.full((ny + 2 * half, wide), 4 * half + 1)
+    for j, i in np.argwhere(numbers >= 0):
+        for dj in range(-half, half + 1):
+            for di in range(-half, half + 1):
+                at = j + dj + half, i + di + 2 * half + 1
+                if abs(dj) + abs(di) < nearest[at]:
+                    out[at], nearest[at] = numbers[j, i], abs(dj) + abs(di)
+    return out
+
+
+@inlined
+def _read(carried: Floats, frame: Floats, view: Floats, v: int, out: Floats) -> None:
     planes, ny, nx, _ = carried.shape
-    x, y, z = min(max(x, 0), nx - 1.001), min(max(y, 0), ny - 1.001), min(max(z, 0), planes - 1.001)
-    i, j, k = int(x), int(y), int(z)
-    out[:] = 0
-    for corner in range(8):
-        di, dj, dk = corner & 1, corner >> 1 & 1, corner >> 2
-        weight = np.float32(abs((1 - di - x + i) * (1 - dj - y + j) * (1 - dk - z + k)))
-        for c in range(2 * _PARTS):
-            out[c] += weight * carried[k + dk, j + dj, i + di, c]
+    x = min(max((view[v, 0] - frame[0, 0]) * frame[1, 0], np.float32(0)), np.float32(nx - 1.001))
+    y = min(max((view[v, 1] - frame[0, 1]) * frame[1, 1], np.float32(0)), np.float32(ny - 1.001))
+    z = min(max((view[v, 2] - frame[0, 2]) * frame[1, 2], np.float32(0)), np.float32(planes - 1.001))
+    i, j, k = np.uint64(x), np.uint64(y), np.uint64(z)
+    i1, j1, k1, x, y, z = (
+        i + np.uint64(1),
+        j + np.uint64(1),
+        k + np.uint64(1),
+        x - np.float32(i),
+        y - np.float32(j),
+        z - np.float32(k),
+    )
+    for c in range(2 * _PARTS):
+        low = mix(
+            mix(carried[k, j, i, c], carried[k, j, i1, c], x), mix(carried[k, j1, i, c], carried[k, j1, i1, c], x), y
+        )
+        high = mix(
+            mix(carried[k1, j, i, c], carried[k1, j, i1, c], x),
+            mix(carried[k1, j1, i, c], carried[k1, j1, i1, c], x),
+            y,
+        )
+        out[c] = mix(low, high, z)
 
 
-@kernel
-def _shares(centre: float, step: float, total: float, out: Floats) -> None:
+@inlined
+def _shares(centre: np.float32, step: np.float32, total: np.float32, out: Floats, part: int, edges: Floats) -> None:
     """The part of a Gaussian in each beamlet of a row. `step` is a beamlet's width in sigmas."""
-    below = np.float32(0)
-    for i in range(-1, len(out)):
-        at = (min(max((i + 0.5 - centre) * step, -_CDF_END), _CDF_END) + _CDF_END) / _CDF_STEP
-        above = _CDF[int(at)] + (at - int(at)) * (_CDF[int(at) + 1] - _CDF[int(at)])
-        if i >= 0:
-            out[i] = total * (above - below)
-        below = above
+    for i in range(out.shape[1] + 16):
+        # The normal distribution less a half, to 3e-7 (Abramowitz and Stegun, 26.2.19). It needs no exponential.
+        signed = (np.float32(i) - _HALF - centre) * step
+        t = min(abs(signed), np.float32(6))
+        p = _ONE + t * (
+            _NORMAL[0] + t * (_NORMAL[1] + t * (_NORMAL[2] + t * (_NORMAL[3] + t * (_NORMAL[4] + t * _NORMAL[5]))))
+        )
+        p *= p
+        p *= p
+        p *= p
+        edges[i] = np.copysign(_HALF - _HALF / (p * p), signed)
+    for i in range(out.shape[1]):
+        out[part, i] = total * max(edges[i + 1] - edges[i], np.float32(0))

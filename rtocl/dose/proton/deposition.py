@@ -16,110 +16,92 @@ from typing import NamedTuple
 import numpy as np
 
 from rtocl._arrays import Floats, Ints
-from rtocl._jit import kernel
+from rtocl._jit import inlined, kernel
+from rtocl._threads import in_threads
 from rtocl.dose.assembly import Block, buffers, with_room
 from rtocl.dose.proton import physics
-from rtocl.dose.proton.lateral import WIDEST_MM, lateral_shape
-from rtocl.dose.proton.machine import RBE, ProtonMachine
+from rtocl.dose.proton.bragg import bragg_map, look_ups, slab_curves
+from rtocl.dose.proton.lateral import COLUMNS, CORE, CUT, HALO, SECOND, TOWARDS_AXIS, WIDEST_MM, lateral_shape
+from rtocl.dose.proton.machine import ProtonMachine
 from rtocl.dose.proton.spots import ProtonField
-from rtocl.dose.tracing import RAY_MM, trace
-from rtocl.patient.grid import Grid, Image
+from rtocl.dose.tracing import RAY_MM, Medium, mix, trace, voxels_in_view
+from rtocl.patient.grid import Grid
 
-# 1 MeV per mm^3 of water, from 1e9 protons.
-_GY_PER_MEV_MM3 = 160.2177
-# The fan reaches this far beyond the spots. Further out, the outermost rays stand in.
-_FAN_MARGIN_MM = 30.0
+# A layer's map reaches this far beyond its spots. Further out, the outermost rays stand in.
+_MAP_MARGIN_MM = 24.0
 # Dose below this share of a Bragg curve's mean height is beyond the distal edge.
 _FAINTEST = 0.005
-_PLANES_IN_A_JOB = 12
+_PLANES_IN_A_JOB = 10
 
 
 class _Tables(NamedTuple):
     """One field. X and Y are in rays from the fan's corner, and a slab lies between two planes."""
 
     water: Floats  # [plane, Y, X]
-    curves: Floats  # [layer, depth]: the integral of the Bragg curve, in Gy mm^3
-    offsets: Floats  # [layer]: the depth that is used up before the skin
+    slab_mm: float
+    curves: Floats  # `slab_curves` of all layers, flattened
+    first_curve: Ints  # [layer + 1]
     floors: Floats  # [layer]
     first_spot: Ints  # [layer + 1]
     spots: Floats  # [X or Y, spot], by Y within each layer
+    spot_from: Ints  # [layer, Y]: the first spot that is not below it
     numbers: Ints  # [spot]: its beamlet
-    shape: Floats  # [plane, spot, :], from `lateral_shape`
-    blur: Floats  # [plane, layer], in rays
-    boxes: Floats  # [plane, layer]: the lowest X and Y that its spots reach, the highest, and their widest cut
+    shape: Floats  # [plane, spot, column]
+    widths: Floats  # [layer, plane]: the sigma of the blur and the widest cut, in mm
+    windows: Ints  # [layer]: the rays of its map
     ray_mm: Floats  # [plane, X or Y]: the distance between rays
 
 
 def field_jobs(
-    field: ProtonField, medium: Image, machine: ProtonMachine, grid: Grid, voxels: Ints
+    field: ProtonField, medium: Medium, machine: ProtonMachine, grid: Grid, voxels: Ints
 ) -> list[Callable[[], Block]]:
-    voxel_mm, layers = float(np.mean(grid.spacing_mm)), field.layers
+    voxel_mm, layers, source_mm = float(np.mean(grid.spacing_mm)), field.layers, machine.source_mm
     first_spot = np.cumsum([0, *(len(layer.spots_mm) for layer in layers)])
     parts = [slice(*ends) for ends in pairwise(first_spot)]
     numbers = np.concatenate(
         [
-            start + np.argsort(layer.spots_mm[:, 1], kind="stable")
-            for start, layer in zip(first_spot, layers, strict=False)
+            part.start + np.argsort(layer.spots_mm[:, 1], kind="stable")
+            for part, layer in zip(parts, layers, strict=True)
         ]
     )
-    spots = np.concatenate([layer.spots_mm for layer in layers])[numbers]
-    view = field.beam.view(grid.centres(voxels), machine.source_mm)
+    spots_mm = np.concatenate([layer.spots_mm for layer in layers])[numbers]
     # A voxel takes the two slabs around its centre, which together are as thick as it is.
-    through = field.beam.view(grid.centres(np.zeros(1, dtype=int)), machine.source_mm)[0, 2]
+    through = field.beam.view(np.array([grid.origin_mm]), source_mm)[0, 2]
     depth = trace(
-        medium,
-        field.beam,
-        machine.source_mm,
-        spots,
-        margin_mm=_FAN_MARGIN_MM,
-        plane_mm=voxel_mm / 2,
-        through_mm=through,
+        medium, field.beam, source_mm, spots_mm, margin_mm=_MAP_MARGIN_MM, plane_mm=voxel_mm / 2, through_mm=through
     )
-    planes = depth.planes_mm
-    on_axis = np.column_stack([np.tile(spots, (len(planes), 1)), np.repeat(planes, len(spots))])
-    water_mm = depth.at(on_axis).reshape(len(planes), len(spots))
-    shapes, blurs = zip(
-        *(
-            lateral_shape(field, layer, machine, planes, water_mm[:, part], voxel_mm)
-            for layer, part in zip(layers, parts, strict=True)
-        ),
-        strict=True,
-    )
-    ray_mm = RAY_MM * (1 + planes[:, None] / machine.source_mm)
-    in_rays = (spots - depth.origin[:2]) / RAY_MM
-    boxes = []
-    for shape, part in zip(shapes, parts, strict=True):
-        reach = np.sqrt(shape[:, :, 0].max(axis=1, keepdims=True)) / ray_mm
-        boxes.append(
-            np.column_stack([in_rays[part].min(axis=0) - reach, in_rays[part].max(axis=0) + reach, reach[:, 1]])
-        )
+    planes, (_, ny, nx) = depth.planes_mm, depth.values.shape
+    spots = np.ascontiguousarray(((spots_mm - depth.origin[:2]) / RAY_MM).T, dtype=np.float32)
+    shape = np.empty((len(planes), len(numbers), COLUMNS), dtype=np.float32)
+    air_mm = physics.air_as_water_mm(machine.nozzle_mm + planes[np.argmax(depth.values[:, ny // 2, nx // 2] > 0.5)])
 
-    beams = [machine.spot(layer.energy_mev) for layer in layers]
-    curves = [RBE * _GY_PER_MEV_MM3 * physics.deposited_energy(each.energy_mev, each.spread_mev) for each in beams]
-    air_mm = physics.air_as_water_mm(machine.nozzle_mm + np.median(planes[np.argmax(water_mm > 0.5, axis=0)]))
+    def tabulate(number: int) -> tuple[Floats, Floats]:
+        part, shifted, spot = parts[number], layers[number].range_shifter, machine.spot(layers[number].energy_mev)
+        widths = lateral_shape(field, machine, spot, shifted, depth, spots, part, voxel_mm, shape)
+        return slab_curves(spot, air_mm + machine.shift_mm(shifted), voxel_mm / 2).ravel(), widths
+
+    curves, widths = zip(*in_threads([partial(tabulate, number) for number in range(len(layers))]), strict=True)
+    margin = _MAP_MARGIN_MM / RAY_MM * np.array([-1, 1]) + (0, 2)
+    windows = [np.column_stack([spots[:, part].min(axis=1), spots[:, part].max(axis=1)]) + margin for part in parts]
     tables = _Tables(
         water=depth.values,
-        curves=np.array([np.pad(curve, (0, max(map(len, curves)) + 2 - len(curve)), mode="edge") for curve in curves]),
-        offsets=np.array([air_mm + machine.shift_mm(layer.range_shifter) for layer in layers]),
-        floors=np.array([_FAINTEST * curve[-1] / (len(curve) * physics.BRAGG_STEP_MM) for curve in curves]),
+        slab_mm=voxel_mm / 2,
+        curves=np.concatenate(curves),
+        first_curve=np.cumsum([0, *map(len, curves)]),
+        floors=np.array([_FAINTEST * curve.mean() for curve in curves], dtype=np.float32),
         first_spot=first_spot,
-        spots=np.ascontiguousarray(in_rays.T, dtype=np.float32),
-        numbers=numbers,
-        shape=np.concatenate(shapes, axis=1),
-        blur=np.column_stack(blurs) / RAY_MM,
-        boxes=np.stack(boxes, axis=1),
-        ray_mm=ray_mm.astype(np.float32),
+        spots=spots,
+        spot_from=np.array([part.start + np.searchsorted(spots[1, part], np.arange(ny + 1)) for part in parts]),
+        numbers=numbers.astype(np.int32),
+        shape=shape,
+        widths=np.array(widths, dtype=np.float32),
+        windows=np.clip(np.reshape(windows, (-1, 4)).astype(int), 0, (nx, nx, ny, ny)),
+        ray_mm=(RAY_MM * (1 + planes[:, None] / source_mm)).astype(np.float32),
     )
-
-    near = np.flatnonzero(
-        np.all(np.abs(view[:, :2] - np.clip(view[:, :2], spots.min(0), spots.max(0))) < WIDEST_MM, axis=1)
-    )
-    index = ((view[near] - depth.origin) / depth.spacing).astype(np.float32)
-    index[:, 2] = np.clip(index[:, 2], 1, len(planes) - 2)
-    plane = np.rint(index[:, 2]).astype(np.int16)
-    order = np.argsort(plane, kind="stable")
-    jobs = np.split(order, np.searchsorted(plane[order], np.arange(0, len(planes), _PLANES_IN_A_JOB)))
-    return [partial(_block, tables, voxels[near[job]], index[job]) for job in jobs if len(job)]
+    near, view = voxels_in_view(grid, voxels, field.beam, source_mm, spots_mm, WIDEST_MM)
+    near, index, starts = _by_plane(near, view, depth.origin, depth.spacing, len(planes))
+    jobs = [slice(*ends) for ends in pairwise([*starts[::_PLANES_IN_A_JOB], len(near)]) if ends[0] < ends[1]]
+    return [partial(_block, tables, near[job], index[job]) for job in jobs]
 
 
 def _block(tables: _Tables, voxels: Ints, index: Floats) -> Block:
@@ -127,115 +109,140 @@ def _block(tables: _Tables, voxels: Ints, index: Floats) -> Block:
 
 
 @kernel
+def _by_plane(voxels: Ints, view: Floats, origin: Floats, spacing: Floats, planes: int) -> tuple[Ints, Floats, Ints]:
+    """The voxels sorted by their nearest plane, their places in the fan, and where each plane's start."""
+    depth = np.empty(len(voxels), dtype=np.float32)
+    cursor = np.zeros(planes + 1, dtype=np.int64)
+    for v in range(len(voxels)):
+        depth[v] = min(max((view[v, 2] - origin[2]) / spacing[2], 1), planes - 2)
+        cursor[int(depth[v] + 0.5) + 1] += 1
+    cursor = np.cumsum(cursor)
+    starts, ordered, index = cursor.copy(), np.empty_like(voxels), np.empty_like(view)
+    for v in range(len(voxels)):
+        at = cursor[int(depth[v] + 0.5)]
+        cursor[int(depth[v] + 0.5)] += 1
+        ordered[at], index[at, 2] = voxels[v], depth[v]
+        index[at, 0], index[at, 1] = (view[v, 0] - origin[0]) / spacing[0], (view[v, 1] - origin[1]) / spacing[1]
+    return ordered, index, starts
+
+
+@kernel
 def _rows(tables: _Tables, index: Floats) -> tuple[Ints, Ints, Floats]:
     """The entries of voxels that are sorted by their nearest plane."""
-    layers, (_, ny, nx) = len(tables.offsets), tables.water.shape
-    maps = np.zeros((2, layers, ny, nx), dtype=np.float32)
-    alive = np.zeros((2, layers), dtype=np.bool_)
-    scratch = np.zeros((2, ny, nx), dtype=np.float32)
-    ends = np.empty(len(index), dtype=np.int64)
-    columns, values = buffers(len(index) * 64)
-    used, ready = 0, -2
-    for v in range(len(index)):
-        plane = int(np.rint(index[v, 2]))
+    layers, (_, ny, nx), count = len(tables.floors), tables.water.shape, len(tables.numbers)
+    maps, alive = np.empty((2, layers, ny, nx), dtype=np.float32), np.zeros((2, layers), dtype=np.bool_)
+    border = 2 * int(2.5 * tables.widths[:, :, 0].max() / RAY_MM + 1)
+    places, scratch = (
+        np.empty((ny, nx), dtype=np.uint32),
+        np.empty((2, (ny + border) * (nx + border)), dtype=np.float32),
+    )
+    ends, (columns, values) = np.empty(len(index), dtype=np.int64), buffers(len(index) * 100 + count)
+    start, used, ready = 0, 0, -2
+    while start < len(index):
+        plane, stop = int(index[start, 2] + 0.5), start
+        while stop < len(index) and int(index[stop, 2] + 0.5) == plane:
+            stop += 1
         for slab in range(max(ready + 1, plane - 1), plane + 1):
+            look_ups(tables.water, slab, tables.slab_mm, places)
+            shallowest = places.min()
             for layer in range(layers):
-                alive[slab % 2, layer] = _bragg_map(tables, slab, layer, maps[slab % 2, layer], scratch)
+                curve, out = (
+                    tables.curves[tables.first_curve[layer] : tables.first_curve[layer + 1]],
+                    maps[slab % 2, layer],
+                )
+                if shallowest < len(curve):
+                    sigma = tables.widths[layer, slab, 0] / RAY_MM
+                    alive[slab % 2, layer] = (
+                        bragg_map(curve, places, tables.windows[layer], sigma, out, scratch) > tables.floors[layer]
+                    )
+                else:
+                    out[:], alive[slab % 2, layer] = 0, False
+        living = np.flatnonzero(alive[0] | alive[1])
+        while start < stop:
+            columns, values = with_room(columns, values, used, count)
+            start, used = _fill(tables, plane, living, maps, index, start, stop, ends, columns, values, used)
         ready = plane
-        if used + len(tables.numbers) > len(columns):
-            columns, values = with_room(columns, values, used, len(tables.numbers))
-        x, y = index[v, 0], index[v, 1]
-        later = np.float32(index[v, 2] - plane + 0.5)
-        odd = later if plane % 2 else np.float32(1) - later
-        for layer in range(layers):
-            box = tables.boxes[plane, layer]
-            if (alive[0, layer] or alive[1, layer]) and box[0] < x < box[2] and box[1] < y < box[3]:
-                used = _add_layer(tables, plane, layer, maps, odd, x, y, columns, values, used)
-        ends[v] = used
     return ends, columns[:used], values[:used]
 
 
 @kernel
-def _add_layer(
+def _fill(
     tables: _Tables,
     plane: int,
-    layer: int,
+    living: Ints,
     maps: Floats,
-    odd: np.float32,
-    x: float,
-    y: float,
+    index: Floats,
+    start: int,
+    stop: int,
+    ends: Ints,
     columns: Ints,
     values: Floats,
     used: int,
-) -> int:
-    """Append what the spots of a layer give to the voxel at x and y. `odd` is the weight of the odd slab."""
-    spots, shape, reach = tables.spots, tables.shape, tables.boxes[plane, layer, 4]
-    start, end = tables.first_spot[layer], tables.first_spot[layer + 1]
-    for s in range(start + np.searchsorted(spots[1, start:end], y - reach), end):
-        dx, dy = spots[0, s] - x, spots[1, s] - y
-        if dy > reach:
-            break
-        x2, y2 = (dx * tables.ray_mm[plane, 0]) ** 2, (dy * tables.ray_mm[plane, 1]) ** 2
-        if x2 + y2 >= shape[plane, s, 0]:
-            continue
-        u, w = x + shape[plane, s, 1] * dx, y + shape[plane, s, 1] * dy
-        bragg = (1 - odd) * _bilinear(maps[0, layer], u, w) + odd * _bilinear(maps[1, layer], u, w)
-        if bragg > tables.floors[layer]:
-            lateral = np.float32(0)
-            for g in range(2, 11, 3):
-                if shape[plane, s, g] > 0:
-                    lateral += shape[plane, s, g] * np.exp(shape[plane, s, g + 1] * x2 + shape[plane, s, g + 2] * y2)
-            columns[used], values[used] = tables.numbers[s], bragg * lateral
-            used += 1
-    return used
+) -> tuple[int, int]:
+    """Append the entries of a plane's voxels while there is room. Returns the next voxel and the entries so far."""
+    shape, xs, ys, numbers, floors = (
+        tables.shape[plane],
+        tables.spots[0],
+        tables.spots[1],
+        tables.numbers,
+        tables.floors,
+    )
+    spot_from, windows, cuts = tables.spot_from, tables.windows.astype(np.float32), shape[:, CUT].copy()
+    (_, _, ny, nx), even, odd = maps.shape, maps[0].ravel(), maps[1].ravel()
+    wide, high = tables.ray_mm[plane]
+    reaches = tables.widths[:, plane, 1] / min(wide, high)
+    one, row = np.uint32(1), np.uint32(nx)
+    margin = np.float32(_MAP_MARGIN_MM / RAY_MM - 2)
+    for v in range(start, stop):
+        if used + len(xs) > len(columns):
+            return v, used
+        x, y, later = index[v, 0], index[v, 1], np.float32(index[v, 2] - plane + 0.5)
+        oddness = later if plane % 2 else np.float32(1) - later
+        for layer in living:
+            reach, left, right, top, bottom = (
+                reaches[layer],
+                windows[layer, 0],
+                windows[layer, 1],
+                windows[layer, 2],
+                windows[layer, 3],
+            )
+            if not left + margin - reach < x < right - margin + reach:
+                continue
+            first, last = (
+                spot_from[layer, min(max(int(y - reach), 0), ny)],
+                spot_from[layer, min(max(int(y + reach + 1), 0), ny)],
+            )
+            right, bottom, base = right - np.float32(1.001), bottom - np.float32(1.001), np.uint32(layer * ny * nx)
+            for s in range(np.uint64(first), np.uint64(last)):
+                dx, dy = xs[s] - x, ys[s] - y
+                x2, y2, towards = dx * dx * wide * wide, dy * dy * high * high, shape[s, TOWARDS_AXIS]
+                if x2 + y2 >= cuts[s]:
+                    continue
+                u, w = min(max(x + towards * dx, left), right), min(max(y + towards * dy, top), bottom)
+                i, j = np.uint32(u), np.uint32(w)
+                u, w, at = u - np.float32(i), w - np.float32(j), base + j * row + i
+                a, b = mix(even[at], odd[at], oddness), mix(even[at + one], odd[at + one], oddness)
+                c, d = (
+                    mix(even[at + row], odd[at + row], oddness),
+                    mix(even[at + row + one], odd[at + row + one], oddness),
+                )
+                bragg = mix(mix(a, b, u), mix(c, d, u), w)
+                if bragg > floors[layer]:
+                    lateral = shape[s, CORE] * _exp(shape[s, CORE + 1] * x2 + shape[s, CORE + 2] * y2)
+                    lateral += shape[s, HALO] * _exp(shape[s, HALO + 1] * x2 + shape[s, HALO + 2] * y2)
+                    if shape[s, SECOND] > 0:
+                        lateral += shape[s, SECOND] * _exp(shape[s, SECOND + 1] * x2 + shape[s, SECOND + 2] * y2)
+                    columns[np.uint64(used)], values[np.uint64(used)] = numbers[s], bragg * lateral
+                    used += 1
+        ends[v] = used
+    return stop, used
 
 
-@kernel
-def _bilinear(image: Floats, x: float, y: float) -> float:
-    x, y = min(max(x, 0.0), image.shape[1] - 1.001), min(max(y, 0.0), image.shape[0] - 1.001)
-    i, j = int(x), int(y)
-    low = image[j, i] + (x - i) * (image[j, i + 1] - image[j, i])
-    high = image[j + 1, i] + (x - i) * (image[j + 1, i + 1] - image[j + 1, i])
-    return low + (y - j) * (high - low)
+_EXP_STEPS = 256
+_EXP = np.exp(-np.arange(16 * _EXP_STEPS + 1) / _EXP_STEPS).astype(np.float32)
 
 
-@kernel
-def _bragg_map(tables: _Tables, slab: int, layer: int, out: Floats, scratch: Floats) -> bool:
-    """A layer's mean Bragg curve in a slab on each ray, blurred over rays. False if all its protons have stopped."""
-    curve, (ny, nx), raw = tables.curves[layer], out.shape, scratch[0]
-    last, highest = len(curve) - 2.0, 0.0
-    for j in range(ny):
-        for i in range(nx):
-            a = min((tables.water[slab, j, i] + tables.offsets[layer]) / physics.BRAGG_STEP_MM, last - 1)
-            b = max((tables.water[slab + 1, j, i] + tables.offsets[layer]) / physics.BRAGG_STEP_MM, a + 1)
-            m, n = int(a), int(min(b, last))
-            before = curve[m] + (a - m) * (curve[m + 1] - curve[m])
-            after = curve[n] + (b - n) * (curve[n + 1] - curve[n])
-            raw[j, i] = (after - before) / ((b - a) * physics.BRAGG_STEP_MM)
-            highest = max(highest, raw[j, i])
-    if highest <= tables.floors[layer]:
-        out[:] = 0
-        return False
-    blur(raw, tables.blur[slab, layer], out, scratch[1])
-    return True
-
-
-@kernel
-def blur(image: Floats, sigma: float, out: Floats, scratch: Floats) -> None:
-    """A Gaussian filter that holds the outermost values."""
-    ny, nx = image.shape
-    radius = int(2.5 * sigma + 0.7)
-    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2).astype(np.float32)
-    taps /= taps.sum()
-    line = np.empty(nx + 2 * radius, dtype=np.float32)
-    for j in range(ny):
-        line[:] = 0
-        for t in range(len(taps)):
-            source = image[min(max(j + t - radius, 0), ny - 1)]
-            for i in range(nx):
-                line[radius + i] += taps[t] * source[i]
-        line[:radius], line[radius + nx :] = line[radius], line[radius + nx - 1]
-        out[j] = 0
-        for t in range(len(taps)):
-            for i in range(nx):
-                out[j, i] += taps[t] * line[t + i]
+@inlined
+def _exp(negative: np.float32) -> np.float32:
+    """From a table, to 0.2% either way."""
+    return _EXP[np.uint32(min(np.float32(0.5) - np.float32(_EXP_STEPS) * negative, np.float32(len(_EXP) - 1)))]

@@ -10,9 +10,8 @@ from rtocl.dose.engine import Field
 from rtocl.dose.proton import physics
 from rtocl.dose.proton.machine import ProtonMachine
 from rtocl.dose.settings import BeamSettings
-from rtocl.dose.tracing import trace
+from rtocl.dose.tracing import Medium, trace
 from rtocl.errors import InputError
-from rtocl.patient.grid import Image
 
 _SHALLOWEST_MM = 2.0
 _AIR_GAP_MM = 50.0
@@ -44,7 +43,7 @@ class ProtonField(Field):
 
 
 def place_spots(
-    medium: Image, beam: Beam, target: Floats, machine: ProtonMachine, settings: BeamSettings, phase: float
+    medium: Medium, beam: Beam, target: Floats, machine: ProtonMachine, settings: BeamSettings, phase: float
 ) -> ProtonField:
     """Cover points with Bragg peaks.
 

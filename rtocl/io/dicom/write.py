@@ -1,5 +1,6 @@
 """Writing CT, structures and dose."""
 
+from bisect import bisect
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -118,7 +119,8 @@ def structure_set(structures: Mapping[str, Structure], study: Study) -> Dataset:
 
 def _contours(slab: Slab, study: Study) -> list[Dataset]:
     """One contour for each border; a hole is a contour inside another."""
-    images = [instance for z, instance in study.slices if abs(z - slab.z_mm) < 0.1]
+    near = study.slices[bisect(study.slices, (slab.z_mm - 0.1, "")) :][:1]
+    images = [instance for z, instance in near if z < slab.z_mm + 0.1]
     contours = []
     for ring in shapely.get_rings(shapely.get_parts(slab.outline)):
         points = np.round(shapely.get_coordinates(ring)[:-1], 4)

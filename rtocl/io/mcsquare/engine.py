@@ -19,7 +19,8 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._arrays import Bools, Floats, Ints
-from rtocl._jit import in_threads, kernel
+from rtocl._jit import kernel
+from rtocl._threads import in_threads
 from rtocl.dose.proton.engine import ProtonEngine
 from rtocl.dose.proton.machine import RBE
 from rtocl.dose.proton.spots import ProtonField

@@ -1,0 +1,60 @@
+"""Compiling and threads. numba reads its settings once, so each case needs a process of its own."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+KERNEL = """
+from rtocl._jit import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+"""
+CALL = """
+import importlib.util, sys
+from rtocl.cli import terminal
+spec = importlib.util.spec_from_file_location("rtocl.example", sys.argv[1])
+example = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(example)
+with terminal.working():
+    print(example.double(21))
+"""
+PLAN = """
+import sys, numpy, rtocl
+from rtocl.patient.synthetic import make_thorax
+from tests.helpers import SMALL_THORAX
+plan = rtocl.plan(make_thorax(SMALL_THORAX), modality=sys.argv[1])
+goals = [goal.value for goal in plan.goals]
+numpy.savez(sys.argv[2], matrix=plan.case.matrix.values.data, goals=goals, objective=plan.objective)
+"""
+
+
+def python(code, *arguments, **variables):
+    environment = {name: value for name, value in (os.environ | variables).items() if value}
+    return subprocess.run(
+        [sys.executable, "-c", code, *arguments], env=environment, capture_output=True, text=True, check=True
+    )
+
+
+@pytest.mark.parametrize(("home", "compilations"), [("home", [1, 0]), ("__pycache__/home", [1, 1])])
+def test_a_read_only_install_caches_in_the_users_folder_or_compiles_each_time(tmp_path, home, compilations):
+    (source := tmp_path / "example.py").write_text(KERNEL)
+    (tmp_path / "__pycache__").write_text("a file in the folder's place, which not even root can write into")
+    variables = {"HOME": str(tmp_path / home), "XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": ""}
+    runs = [python(CALL, source, **variables) for _ in range(2)]
+    assert [run.stdout for run in runs] == ["42\n"] * 2
+    assert [run.stderr.count("Compiling kernels") for run in runs] == compilations
+
+
+@pytest.mark.parametrize("modality", ["proton", "photon"])
+def test_plans_agree_across_thread_counts(tmp_path, modality):
+    for threads in "13":
+        python(PLAN, modality, tmp_path / threads, NUMBA_NUM_THREADS=threads)
+    one, three = (np.load(tmp_path / f"{threads}.npz") for threads in "13")
+    np.testing.assert_array_equal(one["matrix"], three["matrix"])
+    np.testing.assert_allclose(one["goals"], three["goals"], atol=0.01)
+    assert one["objective"] == pytest.approx(three["objective"], rel=1e-5)
