@@ -74,7 +74,11 @@ class Benchmark:
         )
 
     def kernels(self) -> None:
-        two, one = self.job("kernels"), self.job("kernels", threads=1)
+        # In turns, and the best of each, since a shared computer's speed drifts.
+        runs = [self.job("kernels", threads=threads) for threads in (2, 1, 2, 1)]
+        two, one = (
+            {key: (max if key == "bandwidth" else min)(a[key], b[key]) for key in a} for a, b in (runs[::2], runs[1::2])
+        )
         for modality, peer in self.peer.items():
             entries, theirs = two[f"{modality}_entries"] / 1e6, peer["entries"] / 1e6
             figures = (

@@ -13,7 +13,7 @@ from rtocl.patient.grid import Image
 from rtocl.planning.limits import Limit, MeanLimit
 
 _POINTS = 60
-_SLACK = 0.02
+_SLACK = 0.01
 _FRESH_STARTS = 3
 
 

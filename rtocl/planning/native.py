@@ -108,7 +108,8 @@ class NativeSolver:
                 return weights
             if not len(free := np.r_[np.flatnonzero(weights), entering]):
                 break
-        return best
+        # The gradient steps use nearly every beamlet, and closely spaced layers make that far too many to factorise.
+        return weights if np.count_nonzero(best) > _FIRST_MOST and weights.any() else best
 
     def _descend(self) -> Floats:
         """A few accelerated projected gradients."""

@@ -7,6 +7,8 @@ import sys
 import numpy as np
 import pytest
 
+from tests.helpers import write_protocol
+
 KERNEL = """
 from rtocl._jit import kernel
 
@@ -25,9 +27,7 @@ with terminal.working():
 """
 PLAN = """
 import sys, numpy, rtocl
-from rtocl.patient.synthetic import make_thorax
-from tests.helpers import SMALL_THORAX
-plan = rtocl.plan(make_thorax(SMALL_THORAX), modality=sys.argv[1])
+plan = rtocl.plan(rtocl.load_patient(sys.argv[3]), sys.argv[4], modality=sys.argv[1])
 goals = [goal.value for goal in plan.goals]
 numpy.savez(sys.argv[2], matrix=plan.case.matrix.values.data, goals=goals, objective=plan.objective)
 """
@@ -51,9 +51,10 @@ def test_a_read_only_install_caches_in_the_users_folder_or_compiles_each_time(tm
 
 
 @pytest.mark.parametrize("modality", ["proton", "photon"])
-def test_plans_agree_across_thread_counts(tmp_path, modality):
+def test_plans_agree_across_thread_counts(small_dicom, tmp_path, modality):
+    protocol = write_protocol(tmp_path, ["PTV D95 >= 55 Gy", "Body Dmax <= 74 Gy"], gantry=(0, 180, 240, 300))
     for threads in "13":
-        python(PLAN, modality, tmp_path / threads, NUMBA_NUM_THREADS=threads)
+        python(PLAN, modality, tmp_path / threads, small_dicom, protocol, NUMBA_NUM_THREADS=threads)
     one, three = (np.load(tmp_path / f"{threads}.npz") for threads in "13")
     np.testing.assert_array_equal(one["matrix"], three["matrix"])
     np.testing.assert_allclose(one["goals"], three["goals"], atol=0.01)

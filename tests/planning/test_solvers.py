@@ -5,17 +5,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.optimize import lsq_linear
 
 import rtocl
 from rtocl.planning.box_qp import solve_box_qp
 from rtocl.planning.convex import Rows, proves_infeasible
-from rtocl.planning.gram import gram
+from rtocl.planning.gram import Gram
 from rtocl.planning.problem import rows_of
 from rtocl.planning.reference import CvxpySolver
 from tests.helpers import write_protocol
 
-BINDING = ["Lungs-GTV Dmean <= 9.5 Gy", "Heart Dmax <= 45 Gy", "GTV Dmean >= 66.3 Gy", "GTV Dmin >= 63 Gy"]
+BINDING = ["Lungs-GTV Dmean <= 9.5 Gy", "Heart Dmax <= 45 Gy", "GTV Dmean >= 66.3 Gy", "GTV Dmin >= 64.3 Gy"]
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,7 @@ def test_native_matches_a_model_written_out_in_full(convex):
         sampler("Lungs-GTV").mean_weights @ dose @ x <= 9.5,
         heart[:, used] @ d <= 45,
         sampler("GTV").mean_weights @ dose @ x >= 66.3,
-        gtv[:, used] @ d >= 63,
+        gtv[:, used] @ d >= 64.3,
     ]
     best = cp.Problem(cp.Minimize(cost), limits).solve(cp.CLARABEL)
     assert all(np.max(limit.dual_value) > 1e-4 for limit in limits[1:]), "every goal should bind"
@@ -57,7 +58,7 @@ def test_the_clarabel_route_matches_native(small_patient, convex):
 
 def test_clarabel_matches_native_under_dose_volume_goals(small_patient, tmp_path):
     """The choice of voxels is a local search, which rounding can steer. So the solvers meet on the same choice."""
-    native = rtocl.plan(small_patient, write_protocol(tmp_path, ["PTV D95 >= 62.5 Gy", "Lungs-GTV V20 <= 20 %"]))
+    native = rtocl.plan(small_patient, write_protocol(tmp_path, ["PTV D95 >= 63.2 Gy", "Lungs-GTV V20 <= 19.5 %"]))
     problem = native.case.problem("native")
     limits = problem.solve().warm[0]
     assert all(limit.multipliers.any() for limit in limits)
@@ -86,7 +87,12 @@ def test_the_gram_matrix_is_the_dense_product(small_plan):
     weights = small_plan.case.evaluator.sampler("PTV").mean_weights
     dense = matrix.values[weights > 0].toarray().astype(float)
     expected = dense.T @ (weights[weights > 0, None] * dense)
-    np.testing.assert_allclose(gram(matrix, weights), np.tril(expected), atol=1e-5 * expected.max())
+    gram, beamlets = Gram(matrix, weights, sparse.csr_array(expected.shape)), np.arange(matrix.beamlets)
+    gram.add(beamlets[::3])
+    gram.add(beamlets)
+    order = np.argsort(gram.slots)
+    found = np.tril(gram.scaled_block(order, np.ones(len(order))))
+    np.testing.assert_allclose(found, np.tril(expected[np.ix_(order, order)]), atol=1e-5 * expected.max())
 
 
 @given(st.integers(0, 10_000))

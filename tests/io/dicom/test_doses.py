@@ -212,4 +212,5 @@ def test_features_make_the_table_that_training_takes(folder, small_plan, tmp_pat
     model = rtocl.load_model("rp-quantec-2010")
     with pytest.warns(UserWarning, match="synthetic|empty"):
         plain = rtocl.features(cohort).dropna(subset="mld")
-    assert rtocl.predict_risk(model, plain)[1] == pytest.approx(model.predict({"mld": [table["mld"]["001"] / 100]})[0])
+    in_gy = round(table["mld"]["001"] / 100, 4)  # a table has four decimals in its own unit
+    assert rtocl.predict_risk(model, plain)[1] == pytest.approx(model.predict({"mld": [in_gy]})[0])
