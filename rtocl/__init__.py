@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rtocl._api import (
         BenefitLimit,
         Comparison,
+        Explanation,
         Patient,
         Plan,
         RiskLimit,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         compare,
         demo,
         dvh,
+        explain,
         features,
         inspect,
         load_context,
@@ -47,6 +49,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BenefitLimit",
     "Comparison",
+    "Explanation",
     "InfeasibleError",
     "InputError",
     "Patient",
@@ -64,6 +67,7 @@ __all__ = [
     "compare",
     "demo",
     "dvh",
+    "explain",
     "features",
     "inspect",
     "load_context",

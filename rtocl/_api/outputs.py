@@ -10,6 +10,7 @@ _CONTENTS = {
     "plan": plan_folder.CONTENTS,
     "sweep": sweep_folder.CONTENTS,
     "verification": check_folders.VERIFICATION_CONTENTS,
+    "explanation": check_folders.EXPLANATION_CONTENTS,
     "comparison": check_folders.COMPARISON_CONTENTS,
 }
 

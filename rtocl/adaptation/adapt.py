@@ -79,15 +79,14 @@ class Adapter:
         return replace(plan, baseline_warnings=self.baseline_warnings, warnings=tuple(dict.fromkeys(doubts)))
 
     def _result(self, applied: Applied, point: Floats) -> RiskResult:
-        space, sign = self.space, applied.request.sign
+        space, request, nominal = self.space, applied.request, applied.nominal
         values = [applied.value(space.inputs(applied.model, point, error)) for error in range(len(space.matrices))]
-        error, before = (
-            int(np.argmax(sign * np.array(values))),
-            applied.value(space.inputs(applied.model, space.baseline)),
-        )
-        scenario = applied.worst_scenario(space.inputs(applied.model, point, error))
-        words = in_words(Condition(applied, scenario, False, applied.pruned(scenario), error), space, point)
-        return RiskResult(applied, before, values[0], words, values[error] if space.case.robust else None)
+        error = int(np.argmax(request.sign * np.array(values)))
+        before, after = (nominal.value(space.inputs(applied.model, each)) for each in (space.baseline, point))
+        scenario = nominal.worst_scenario(space.inputs(applied.model, point, error))
+        words = in_words(Condition(nominal, scenario, False, nominal.pruned(scenario), error), space, point)
+        words += f", even if each feature is off by {request.margin:g}" * bool(request.margin)
+        return RiskResult(applied, before, after, words, values[error] if space.case.robust or request.margin else None)
 
     def refusal(self, conditions: Conditions, outcome: Outcome) -> InfeasibleError:
         """Why no plan meets the requests, and how near one comes."""
@@ -100,6 +99,7 @@ class Adapter:
             noun, side, best = ("risk", "most", "lowest") if request.sign > 0 else ("benefit", "least", "highest")
             together = " together with the other limits" * (len(conditions.applied) > 1)
             together += " under set-up and range errors" * self.plan.case.robust
+            together += f" with a margin of {request.margin:g}" * bool(request.margin)
             trusted = " within the trust region" * bool(conditions.trust)
             # Rounded to the safe side, so that the number can be used as a limit.
             shown = (

@@ -1,18 +1,20 @@
 """A request, filled in with what is known of one patient."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rtocl._arrays import Floats
-from rtocl.adaptation.requests import Request
+from rtocl.adaptation.requests import Request, RiskTerm
 from rtocl.dose.evaluator import Evaluator
 from rtocl.errors import InputError, did_you_mean
 from rtocl.ocl._ensemble import Ensemble, allowed_violations
 from rtocl.ocl._extremes import worst_point
+from rtocl.ocl._predictor import Predictor
+from rtocl.ocl._trees import Trees
 from rtocl.ocl._types import Category
 from rtocl.patient.grid import Image
 from rtocl.planning.case import Case
@@ -22,7 +24,7 @@ from rtocl.risk.published import GTV_CC
 from rtocl.risk.table import header_key
 
 Inputs = Mapping[str, Any]
-Scenario = tuple[tuple[float, ...], ...]  # for each member, a value of each uncertain input
+Scenario = tuple[tuple[float, ...], ...]  # for each member, its uncertain context and then its errors of dose
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,20 +51,52 @@ class Applied:
         unused = dict.fromkeys(set(self._whole.inputs) - {*self.context, *self.model.dose}, 0)
         return self._whole.prune(fixed | unused, dict.fromkeys(self.model.dose, (0.0, np.inf)))
 
+    @cached_property
+    def nominal(self) -> "Applied":
+        """The same without a margin: for a dose that is taken as it is."""
+        if isinstance(request := self.request, RiskTerm) or not request.margin:
+            return self
+        return Applied(replace(request, margin=0.0), self.context)
+
+    @cached_property
+    def _margins(self) -> dict[str, float]:
+        margin = self.request.margin
+        return {name: margin * each.scale for name, each in self.model.dose.items() if margin}
+
     def worst_scenario(self, inputs: Inputs) -> Scenario:
-        """For these doses, each member's worst context. In an ensemble that errs, if at all, on the safe side."""
-        if not self.intervals:
+        """For these doses, each member's worst context and errors. In an ensemble that errs on the safe side."""
+        if not (self.intervals or self._margins):
             return ()
-        members = self._certain.prune(inputs).members
-        worst = [worst_point(member, self.intervals, self.request.sign) for member in members]
-        return tuple(tuple(point[name] for name in self.intervals) for point in worst)
+        box = self.intervals | {name: (inputs[name] - by, inputs[name] + by) for name, by in self._margins.items()}
+        members, scenario = (self._certain if self._margins else self._certain.prune(inputs)).members, []
+        for member in members:
+            point = worst_point(member, box, self.request.sign)
+            shifts = (self._firm_shift(member, name, inputs[name], point[name]) for name in self._margins)
+            scenario.append((*(point[name] for name in self.intervals), *shifts))
+        return tuple(scenario)
+
+    def _firm_shift(self, member: Predictor, name: str, planned: float, worst: float) -> float:
+        """An error as bad as the worst, but deep in its cell of the trees. One at an edge is escaped by a tiny step."""
+        margin = self._margins[name]
+        if not isinstance(member.form, Trees):
+            return margin * round((worst - planned) / margin, 9)
+        edges = np.r_[-np.inf, member.steps(name), np.inf]
+        low, high = edges[np.searchsorted(edges, worst) + np.array([-1, 0])].tolist()
+        ends = [end for end in (margin, -margin)[:: int(self.request.sign)] if low < planned + end <= high]
+        return ends[0] if ends else (low + high) / 2 - planned
+
+    def _each(self, scenario: Scenario) -> Iterator[tuple[dict[str, float], dict[str, float]]]:
+        """Each member's uncertain context, and its errors of the doses."""
+        for point in scenario or [()] * len(self._whole.members):
+            values = iter(point)
+            yield {name: next(values) for name in self.intervals}, {name: next(values) for name in self._margins}
 
     def pruned(self, scenario: Scenario) -> Ensemble:
-        """The members as functions of the dose alone."""
+        """The members as functions of the planned dose alone."""
         if not scenario:
             return self._certain
-        pairs = zip(self._certain.members, scenario, strict=True)
-        return Ensemble(tuple(member.prune(dict(zip(self.intervals, point, strict=True))) for member, point in pairs))
+        pairs = zip(self._certain.members, self._each(scenario), strict=True)
+        return Ensemble(tuple(member.prune(context).shifted(shifts) for member, (context, shifts) in pairs))
 
     def combine(self, outcomes: Floats) -> Floats:
         """The number that the limit is on, from outcomes indexed [row, member]."""
@@ -75,8 +109,8 @@ class Applied:
         """The whole model's own prediction, by default in the worst scenario."""
         scenario = self.worst_scenario(inputs) if scenario is None else scenario
         outcomes = [
-            member.predict({**self.context, **inputs, **dict(zip(self.intervals, point, strict=True))})
-            for member, point in zip(self._whole.members, scenario or [()] * len(self._whole.members), strict=True)
+            member.predict({**self.context, **inputs, **context, **{n: inputs[n] + by for n, by in shifts.items()}})
+            for member, (context, shifts) in zip(self._whole.members, self._each(scenario), strict=True)
         ]
         return float(self.combine(np.column_stack(outcomes))[0])
 

@@ -21,7 +21,7 @@ class RiskResult:
             under a violation share the value that all other members keep to.
         baseline: The same before any adaptation.
         constraint: What the limit asks of this patient's dose, in words.
-        worst_risk: For a robust plan, the worst over its error scenarios, which the limit holds for too.
+        worst_risk: The worst over a robust plan's error scenarios and within a margin. The limit holds for it too.
     """
 
     applied: Applied

@@ -15,7 +15,7 @@ from rtocl.adaptation.applied import Applied
 from rtocl.adaptation.conditions import Condition
 from rtocl.adaptation.question import MARGIN, Answer, Question
 from rtocl.adaptation.space import Space
-from rtocl.ocl._trees import Trees
+from rtocl.ocl._trees import Trees, middle_edge
 
 _MOST_BOXES = 40_000
 
@@ -103,7 +103,8 @@ def answer(question: Question) -> Answer | None:
         cost = sum(question.weights[applied] * value for applied, value in worst.items())
         distance = np.abs(np.clip(space.baseline, lower, upper) - space.baseline)
         bound = float(np.max(least(cuts.rows) - cuts.limits) + cost + nudges @ distance)
-        heapq.heappush(heap, (bound, -next(order), lower, upper, cost, _split(edges, upper), None))
+        split = middle_edge(np.vstack(edges), upper) if edges else None
+        heapq.heappush(heap, (bound, -next(order), lower, upper, cost, split, None))
 
     consider(space.lower, space.upper)
     for _ in range(_MOST_BOXES):
@@ -122,17 +123,6 @@ def answer(question: Question) -> Answer | None:
                 heap, (value, -next(order), lower, upper, cost, None, Answer(best[0], value - question.nudge, cost))
             )
     raise TooManyCellsError
-
-
-def _split(edges: list[Floats], upper: Floats) -> tuple[int, float] | None:
-    """The middle one of the leaves' edges within a box, along the feature that has most."""
-    if not edges:
-        return None
-    stacked = np.vstack(edges)
-    within = stacked < upper
-    j = int(within.sum(axis=0).argmax())
-    inner = np.sort(stacked[within[:, j], j])
-    return (j, float(inner[len(inner) // 2])) if len(inner) else None
 
 
 def _best_in(question: Question, lower: Floats, upper: Floats) -> tuple[Floats, float] | None:

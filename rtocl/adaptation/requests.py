@@ -21,6 +21,8 @@ def _check(request: "Request") -> None:
             raise InputError(f"A violation share needs an ensemble or a forest, and {model.name} is neither.")
         if allowed_violations(request.alpha, voters) >= voters:
             raise InputError("A violation share of 1 lets every model break the limit. Give less, such as 0.1.")
+    if not 0 <= request.margin < math.inf:
+        raise InputError(f"A margin is 0 or more, not {request.margin:g}.")
     if request.trust_region and not model.trust_points:
         raise InputError(f"The model {model.name} holds no training data. Train it again with --trust-region.")
 
@@ -33,6 +35,7 @@ class RiskLimit:
         alpha: The share of an ensemble's members, or a forest's trees, that may exceed the limit. Without it, the
             limit is on their mean.
         trust_region: Keeps the plan within the convex hull of the model's training data.
+        margin: The limit holds even if each dose feature is off by this much, in its metric's unit: Gy, % or cc.
     """
 
     model: RiskModel
@@ -40,6 +43,7 @@ class RiskLimit:
     _: KW_ONLY
     alpha: float | None = None
     trust_region: bool = False
+    margin: float = 0.0
 
     sign: ClassVar[float] = 1.0
 
@@ -60,6 +64,7 @@ class BenefitLimit:
     _: KW_ONLY
     alpha: float | None = None
     trust_region: bool = False
+    margin: float = 0.0
 
     sign: ClassVar[float] = -1.0
 
@@ -81,6 +86,7 @@ class RiskTerm:
     bound: ClassVar[None] = None
     alpha: ClassVar[None] = None
     trust_region: ClassVar[bool] = False
+    margin: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         _check(self)

@@ -16,7 +16,8 @@ def all_regions(condition: Condition, space: Space) -> list[Region] | None:
     if others or request.bound is None or condition.applied.intervals:
         return None
     form, sign = model.form, request.sign
-    if len(form.layers if isinstance(form, Network) else form.trees) > 1:
+    # The worst error of dose is the same everywhere for a linear model, but not for a tree.
+    if len(form.layers) > 1 if isinstance(form, Network) else len(form.trees) > 1 or request.margin:
         return None
     reader, score = (
         condition.reader(space, [column.input for column in model.columns]),

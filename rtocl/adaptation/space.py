@@ -14,7 +14,7 @@ from rtocl.planning.case import Case
 from rtocl.risk.model import RiskModel
 
 # No plan worth having gives a feature more than this many times the prescription, or its own baseline.
-_REACH = 1.5
+REACH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Space:
         for matrix, feature in itertools.product(matrices, features):
             value = case.evaluator.measure(feature, matrix.dose(baseline))
             volume = case.patient.structure(feature.structure).volume_cc
-            highest = {"Gy": _REACH * max(case.protocol.prescription_gy, value), "%": 100.0, "cc": volume}[
+            highest = {"Gy": REACH * max(case.protocol.prescription_gy, value), "%": 100.0, "cc": volume}[
                 feature.metric.unit
             ]
             goals = [goal for goal in case.protocol.goals if goal.feature == feature and matrix is case.matrix]

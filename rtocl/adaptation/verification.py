@@ -42,7 +42,9 @@ class _Reading:
 
     @classmethod
     def of(cls, plan: AssessedPlan, dose: Image) -> "_Reading":
-        risks = [result.applied.value(result.applied.inputs(plan.case.evaluator, dose)) for result in plan.risks]
+        risks = [
+            result.applied.nominal.value(result.applied.inputs(plan.case.evaluator, dose)) for result in plan.risks
+        ]
         curves = {name: plan.case.evaluator.dvh(name, dose).curve(BAND_STEP_GY)[1] for name in plan.structures}
         return cls(plan.measure(dose), risks, curves)
 

@@ -7,7 +7,7 @@ import sys
 import typer
 
 from rtocl._version import RESEARCH_NOTICE, __version__
-from rtocl.cli import adapting, checking, learning, measuring, planning, reading
+from rtocl.cli import adapting, checking, explaining, learning, measuring, planning, reading
 
 app = typer.Typer(
     help=f"Radiotherapy planning with a patient's predicted toxicity as a constraint. {RESEARCH_NOTICE}",
@@ -22,6 +22,7 @@ for command in (
     planning.plan,
     adapting.adapt,
     adapting.sweep,
+    explaining.explain,
     checking.verify,
     checking.compare,
     reading.recompute,

@@ -32,6 +32,9 @@ def adapt(
     context: Context = None,
     alpha: Alpha = None,
     trust_region: Trust = False,
+    margin: Annotated[
+        float, Option(metavar="GY|%", help="The limits hold even if each dose feature is off by this much.")
+    ] = 0.0,
     robust: Annotated[bool, Option("--robust", help="Keep coverage, the cord and the limits under errors.")] = False,
     method: Annotated[
         str, Option(metavar="NAME", help="decomposition, or mip for one mixed-integer model.")
@@ -54,7 +57,13 @@ def adapt(
         voting = [each for each in models if len(each.voters) > 1] or models
         trusting = [each for each in models if each.trust_points] or models
         requests: list[Any] = [
-            kind(each, bound, alpha=alpha if each in voting else None, trust_region=trust_region and each in trusting)
+            kind(
+                each,
+                bound,
+                alpha=alpha if each in voting else None,
+                trust_region=trust_region and each in trusting,
+                margin=margin,
+            )
             for kind, each, bound in (*limits, *benefits)
         ]
         requests += [rtocl.RiskTerm(*pair) for pair in _paired(term, weight, "--term", "--weight")]

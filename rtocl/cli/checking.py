@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import rtocl
-from rtocl.cli.options import Context, Facts, Force, Json, PlanFolder, read_facts
+from rtocl.cli.options import Context, Facts, Figures, Force, Json, PlanFolder, read_facts
 from rtocl.cli.results import headlines, labelled
 from rtocl.cli.terminal import say, table, tell, warn, working
 from rtocl.errors import InputError
@@ -16,8 +16,6 @@ from rtocl.errors import InputError
 if TYPE_CHECKING:
     from rtocl.adaptation.verification import RiskCheck
     from rtocl.planning.case import GoalResult
-
-Figures = Annotated[Path | None, Option(metavar="DIR", help="A folder for the figures and the numbers.")]
 
 
 def verify(

@@ -10,6 +10,7 @@ from rtocl.cli.terminal import pairs
 
 PlanFolder = Annotated[Path, Argument(metavar="PLAN", help="A folder that plan or adapt wrote.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
+Figures = Annotated[Path | None, Option(metavar="DIR", help="A folder for the figures and the numbers.")]
 OutFile = Annotated[Path, Option(metavar="FILE", help="The file to write.")]
 Dicom = Annotated[Path, Argument(metavar="DICOM", help="A folder or zip with one patient's files.")]
 Structures = Annotated[

@@ -1,4 +1,4 @@
-"""The folders of a verification and of a comparison."""
+"""The folders of a verification, a comparison and an explanation."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -12,6 +12,7 @@ from rtocl.io.summary import heading
 from rtocl.io.text import write_csv, write_json
 
 VERIFICATION_CONTENTS = ("verification.json", "robustness.png", "monte_carlo.png")
+EXPLANATION_CONTENTS = ("explanation.json", "explanation.png", "tree.png")
 COMPARISON_CONTENTS = ("comparison.json", "comparison.csv", "comparison.png")
 
 

@@ -49,7 +49,7 @@ def summarise(plan: AssessedPlan) -> dict[str, Any]:
                 **settings(result.request),
                 "baseline": result.baseline,
                 "risk": result.risk,
-                **({"worst_risk": result.worst_risk} if case.robust else {}),
+                **({} if result.worst_risk is None else {"worst_risk": result.worst_risk}),
                 "risk_is_ceiling": result.risk in result.model.ceilings,
                 "constraint": result.constraint,
                 "context": {key: list(v) if isinstance(v, tuple) else v for key, v in result.applied.context.items()},

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from rtocl.ocl._embed import Embedding, embed
     from rtocl.ocl._ensemble import Ensemble
     from rtocl.ocl._predictor import Predictor
+    from rtocl.ocl._recourse.answers import Counterfactual, radius_for
+    from rtocl.ocl._recourse.explainer import Explainer
+    from rtocl.ocl._recourse.rules import Rules
     from rtocl.ocl._schema import from_json, to_json
     from rtocl.ocl._selection import bootstrap, select_model
     from rtocl.ocl._sklearn import from_sklearn
@@ -18,20 +21,24 @@ if TYPE_CHECKING:
     from rtocl.ocl._trust import TrustRegion
 
 __all__ = [
+    "Counterfactual",
     "Embedding",
     "Ensemble",
+    "Explainer",
     "Predictor",
+    "Rules",
     "TrustRegion",
     "bootstrap",
     "embed",
     "from_json",
     "from_sklearn",
+    "radius_for",
     "select_model",
     "solve",
     "to_json",
 ]
 # Lightest first: predicting needs neither CVXPY nor scikit-learn, and each takes a second to import.
-_MODULES = ("_schema", "_solving", "_embed", "_trust", "_selection")
+_MODULES = ("_schema", "_solving", "_embed", "_trust", "_recourse.explainer", "_recourse.answers", "_selection")
 
 
 def __getattr__(name: str) -> Any:

@@ -19,10 +19,7 @@ def worst_point(predictor: Predictor, box: Mapping[str, tuple[float, float]], si
     predictor = predictor.prune(None, box)
     form, axes = predictor.form, []
     for name in predictor.inputs:
-        steps = [column.threshold for column in predictor.columns if column.input == name and column.kind == "above"]
-        own = [j for j, column in enumerate(predictor.columns) if column.input == name and column.kind == "value"]
-        for tree in () if isinstance(form, Network) else form.trees:
-            steps += tree.threshold[np.isin(tree.column, own)].tolist()
+        steps = predictor.steps(name)
         axes.append(np.unique(np.clip([*box[name], *steps, *np.nextafter(steps, np.inf)], *box[name])))
     # Without hidden units the outcome is monotone between steps, so these points hold the worst.
     if math.prod(map(len, axes)) <= _MOST_CELLS and not (isinstance(form, Network) and len(form.layers) > 1):

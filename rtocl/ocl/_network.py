@@ -64,6 +64,10 @@ class Network:
             weights, bias = (weights * on) @ layer.weights, (bias * on) @ layer.weights + layer.bias
         return Piece(np.vstack(rows), np.concatenate(limits), weights, bias)
 
+    def shifted(self, by: Floats) -> "Network":
+        first = self.layers[0]
+        return Network((Layer(first.weights, first.bias + by @ first.weights), *self.layers[1:]))
+
     def score_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         return self.unit_bounds(lower, upper)[-1]
 

@@ -87,6 +87,23 @@ class Predictor:
         """The inputs that reach the model."""
         return [name for name in self.inputs if any(column.input == name for column in self.columns)]
 
+    def steps(self, name: str) -> Floats:
+        """The values of a numeric input just above which the outcome may jump."""
+        steps = [column.threshold for column in self.columns if column.input == name and column.kind == "above"]
+        own = [j for j, column in enumerate(self.columns) if column.input == name and column.kind == "value"]
+        for tree in self.form.trees if isinstance(self.form, Trees) else ():
+            steps += tree.threshold[np.isin(tree.column, own)].tolist()
+        return np.unique(np.array(steps, dtype=float))
+
+    def shifted(self, shifts: Mapping[str, float]) -> "Predictor":
+        """The model that adds these numbers to its inputs first."""
+        by = np.array([shifts.get(column.input, 0.0) for column in self.columns])
+        columns = tuple(
+            replace(column, threshold=column.threshold - shift) if column.kind == "above" else column
+            for column, shift in zip(self.columns, by.tolist(), strict=True)
+        )
+        return replace(self, columns=columns, form=self.form.shifted(by * [c.kind == "value" for c in columns]))
+
     def encode(self, rows: Any) -> Floats:
         values, count = by_input(rows, self.inputs, self.used)
         x = np.column_stack([np.zeros((count, 0)), *(column.compute(values[column.input]) for column in self.columns)])

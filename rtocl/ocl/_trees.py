@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -123,6 +123,10 @@ class Trees:
         unit, scores = np.eye(len(point)), self.scores(point[None])[0]
         return Piece(np.vstack([unit, -unit]), np.r_[up_to, -above], np.zeros((len(point), len(scores))), scores)
 
+    def shifted(self, by: Floats) -> "Trees":
+        trees = (replace(tree, threshold=tree.threshold - np.r_[by, 0][tree.column]) for tree in self.trees)
+        return replace(self, trees=tuple(trees))
+
     def score_bounds(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
         """Bounds on each score. They are tightest once the trees are restricted to the box."""
         values = [tree.value[tree.column < 0] for tree in self.trees]
@@ -133,3 +137,11 @@ class Trees:
         """The same function on a box, of the columns `kept` alone. The others have equal bounds."""
         trees = tuple(tree.restricted(lower, upper, np.cumsum(kept) - 1) for tree in self.trees)
         return Trees(trees, self.bias, self.divisor, self.takes_missing)
+
+
+def middle_edge(up_to: Floats, upper: Floats) -> tuple[int, float] | None:
+    """Of some leaves' upper edges within a box, the middle one along the column that has most."""
+    within = up_to < upper
+    j = int(within.sum(axis=0).argmax())
+    inner = np.sort(up_to[within[:, j], j])
+    return (j, float(inner[len(inner) // 2])) if len(inner) else None

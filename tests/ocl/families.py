@@ -92,3 +92,12 @@ def fit(family, variant):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return Fitted(estimator.fit(x, y), lower, upper, 1 if kind == "multiclass" else None)
+
+
+def question(fitted):
+    """The arguments of a goal that part of the box meets, and a test of it by scikit-learn."""
+    if len(set(labels := fitted.estimator.predict(fitted.grid(41)).tolist())) > 1 and is_classifier(fitted.estimator):
+        label = max(sorted(set(labels)), key=labels.count)
+        return {"label": label}, lambda points: fitted.estimator.predict(points) == label
+    limit = float(np.mean(fitted.outcome(fitted.grid(41))))
+    return {"at_most": limit, "label": fitted.label}, lambda points: fitted.outcome(points) <= limit

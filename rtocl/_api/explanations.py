@@ -1,0 +1,97 @@
+"""Explaining a risk."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from rtocl._api.common import AnyPath, promote
+from rtocl._api.learning import as_table
+from rtocl._api.models import RiskModel
+from rtocl._api.plans import Plan
+from rtocl.adaptation import explanation
+from rtocl.adaptation.applied import apply
+from rtocl.adaptation.comparison import known_context
+from rtocl.adaptation.explanation_words import describe_model, describe_option
+from rtocl.adaptation.requests import RiskLimit
+from rtocl.errors import InputError
+from rtocl.io.check_folders import EXPLANATION_CONTENTS
+from rtocl.io.staging import staged_folder
+from rtocl.io.summary import heading
+from rtocl.io.text import write_json
+from rtocl.ocl._pipelines import plain
+from rtocl.risk.context import ContextInput
+
+
+class Explanation(explanation.Explanation):
+    """The result of `explain`: `risk`, and `options`, each with `changes`, `ranges`, `risk` and `reach`."""
+
+    def summary(self) -> dict[str, Any]:
+        """The content of explanation.json."""
+        return {
+            **heading(),
+            "model": self.model.name,
+            "simulated": self.model.simulated,
+            "inputs": self.inputs,
+            "risk": self.risk,
+            "max_risk": self.max_risk,
+            "pruned_model": describe_model(self),
+            "options": [asdict(each) | {"words": describe_option(self, each)} for each in self.options],
+            "obstacle": self.obstacle or None,
+            "caveat": explanation.ASSOCIATION,
+            "warnings": list(self.warnings),
+        }
+
+    def save(self, folder: AnyPath, *, force: bool = False) -> None:
+        """Write explanation.json and the figures, all or none."""
+        from rtocl.report.explanations import draw_explanation
+
+        with staged_folder(Path(folder), EXPLANATION_CONTENTS, force=force) as staged:
+            write_json(staged / "explanation.json", self.summary())
+            draw_explanation(self, staged)
+
+
+def explain(
+    subject: Any,
+    model: RiskModel,
+    max_risk: float,
+    *,
+    context: Mapping[str, Any] | None = None,
+    row: int | None = None,
+    allow: Collection[str] | Mapping[str, Any] = (),
+    radius: float = 0.0,
+    count: int = 3,
+) -> Explanation:
+    """The smallest changes that bring a patient's risk within a limit and, for a plan, whether planning reaches them.
+
+    Args:
+        subject: A `Plan`, or a table as for `predict_risk`.
+        row: Which row of the table, from 1.
+        allow: The facts that may change besides the doses; or for each, its range (low, high) or None.
+        radius: Each option is then a range of doses, this far either way: in Gy, % or cc.
+        count: The most options.
+    """
+    plan = subject if isinstance(subject, Plan) else None
+    if plan:
+        if row is not None:
+            raise InputError("A row is of a table. Leave it out for a plan.")
+        known = known_context([plan], [model], context or {})
+        (applied,), doubts = apply(plan.case.evaluator, [], [RiskLimit(model, 1)], known)
+        inputs = {**applied.inputs(plan.case.evaluator, plan.dose), **applied.context}
+        doubts += applied.doubts(plan.case, plan.dose)
+    else:
+        columns = as_table(subject, model.predictor.used).inputs(model, context or {})
+        rows = len(model.predict(columns))
+        if not 1 <= (row := 1 if row is None and rows == 1 else row or 0) <= rows:
+            raise InputError(f"The table has {rows} rows. Choose one with --row, from 1.")
+        inputs = {name: plain(values[row - 1]) for name, values in columns.items()}
+        doubts = model.doubts(inputs)
+    given = allow if isinstance(allow, Mapping) else dict.fromkeys([allow] if isinstance(allow, str) else allow)
+    ranges = {name: None if ends is None else _interval(name, ends) for name, ends in given.items()}
+    return promote(Explanation, explanation.explain(model, max_risk, inputs, ranges, radius, count, plan, doubts))
+
+
+def _interval(name: str, given: Any) -> tuple[float, float]:
+    if not isinstance(ends := ContextInput(name).parse_uncertain(given), tuple):
+        raise InputError(f"{name} = {given} is not a range. Write --allow {name}, or --allow {name}=LOW..HIGH.")
+    return ends
