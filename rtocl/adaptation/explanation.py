@@ -141,7 +141,7 @@ def _obstacle(error: InfeasibleError, allowed: bool) -> str:
         return str(error)
     if error.goals == ("the radius",):
         return "No range of doses of that radius is within the limit. Give a smaller radius."
-    if error.goals:
+    if any(goal.startswith("decreasing") for goal in error.goals):
         return "No allowed change reaches the limit. The model offers it only with more dose to an organ."
     return (
         f"No dose reaches the limit{' with the allowed facts' if allowed else ', unless facts of the patient change'}."

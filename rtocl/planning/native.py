@@ -89,27 +89,24 @@ class NativeSolver:
         that would lower the objective. That finds the zeros much sooner than the dual does, but it may cycle.
         """
         core, scale = self._core, self._scale
-        best = weights = self._descend()
+        descended = weights = self._descend()
         ranked = np.argsort(-weights / scale)
-        lowest, free = core.value(best), ranked[: min(int(_FIRST_SHARE * np.count_nonzero(weights)), _FIRST_MOST) + 1]
+        free = ranked[: min(int(_FIRST_SHARE * np.count_nonzero(weights)), _FIRST_MOST) + 1]
         for number in range(_MAX_PIVOTS):
             damping, start = max(_FIRST_DAMPING / 10**number, _DAMPING), np.zeros(len(scale))
             factor = self._factor_of(free, ranked[: 2 * len(free)], damping)
             start[free] = weights[free]
-            value, gradient = core.evaluate(start)
-            if value < lowest:
-                best, lowest = start.copy(), value
+            gradient = core.evaluate(start)[1]
             own = (gradient[factor.free] * factor.scale).astype(np.float32)
             start[factor.free] -= factor.scale * blas.strsv(factor.upper, blas.strsv(factor.upper, own, trans=1))
             weights, pull = np.maximum(start, 0), -core.evaluate(start)[1] * scale
             ranked = np.argsort(np.where(start > 0, -np.inf, -pull * (start == 0)))
             entering = ranked[(start[ranked] == 0) & (pull[ranked] > 0)][: len(free) // 3 + 1]
-            if number and np.count_nonzero(start < 0) + len(entering) <= _SETTLED * len(free):
-                return weights
-            if not len(free := np.r_[np.flatnonzero(weights), entering]):
+            settled = number and np.count_nonzero(start < 0) + len(entering) <= _SETTLED * len(free)
+            if settled or not len(free := np.r_[np.flatnonzero(weights), entering]):
                 break
-        # The gradient steps use nearly every beamlet, and closely spaced layers make that far too many to factorise.
-        return weights if np.count_nonzero(best) > _FIRST_MOST and weights.any() else best
+        # Even unsettled pivots are the better start: the gradient steps leave the dual far more zeros to find.
+        return weights if weights.any() else descended
 
     def _descend(self) -> Floats:
         """A few accelerated projected gradients."""
