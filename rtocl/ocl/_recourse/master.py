@@ -1,6 +1,7 @@
 """The mixed-integer problem of the nearest point that meets the rules, and all that the adversary has found so far."""
 
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -199,7 +200,11 @@ def solve_by(problem: cp.Problem, deadline: float) -> None:
     if (left := deadline - time.monotonic()) <= 0:
         raise OutOfTimeError
     try:
-        value = solve(problem, time_limit_s=left if np.isfinite(left) else None)
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Solution may be inaccurate"
+            )  # at a time limit, which the answer tells of
+            value = solve(problem, time_limit_s=left if np.isfinite(left) else None)
     except cp.SolverError:
         if time.monotonic() < deadline:
             raise
