@@ -1,11 +1,12 @@
 """The thesis's table 6.1: boxes of counterfactuals, each checked by scikit-learn on random corners and points.
 
-Usage: python scripts/counterfactual_regions.py FOLDER [--rows 20] [--seconds 1000]
+Usage: python scripts/counterfactual_regions.py FOLDER [--rows 20] [--seconds 1000] [--jobs 1]
 """
 
 import argparse
 import itertools
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -53,10 +54,17 @@ if __name__ == "__main__":
     parser.add_argument("--rows", type=int, default=20)
     parser.add_argument("--seconds", type=float, default=1000)
     parser.add_argument("--radius", type=float, nargs="+", default=[0.01, 0.05])
+    parser.add_argument("--jobs", type=int, default=1, help="cells at a time")
     given = parser.parse_args()
     sets = [Data.read(given.folder, name) for name in DATA]
     print(f"Mean processor time and rounds.\n\n| Radius | Model | {' | '.join(DATA)} |\n|---|---|---|---|---|")
-    for radius, (family, sizes) in itertools.product(given.radius, MODELS.items()):
-        for size in sizes:
-            cells = (cell(data, family, size, radius, given.rows, given.seconds) for data in sets)
-            print(f"| {radius} | {family} {size or ''} | {' | '.join(cells)} |", flush=True)
+    with ProcessPoolExecutor(given.jobs) as pool:
+        lines = {
+            f"| {radius} | {family} {size or ''} |": [
+                pool.submit(cell, data, family, size, radius, given.rows, given.seconds) for data in sets
+            ]
+            for radius, (family, sizes) in itertools.product(given.radius, MODELS.items())
+            for size in sizes
+        }
+        for start, cells in lines.items():
+            print(start, *(f"{each.result()} |" for each in cells), flush=True)

@@ -62,7 +62,7 @@ class Master:
         self.earlier: list[Bools] = []
         self.spare, self._margin = 0.0, MARGIN
         hidden = any(isinstance(m.form, Network) and len(m.form.layers) > 1 for m in model.members)
-        self._reach = _FIRST_REACH if hidden else np.inf
+        self._reach = _FIRST_REACH + space.rules.sparsity if hidden else np.inf
 
     def nearest(self) -> Point | None:
         """None if there is provably no point."""
@@ -78,16 +78,16 @@ class Master:
 
     def _within_growing_reach(self) -> Point | None:
         """A network's big-M values shrink with its bounds, and no input moves further than an answer costs."""
-        space, count = self.space, len(self.space.numbers)
+        space = self.space
         while True:
-            room = np.r_[self._reach * space.scales[:count], np.ones(len(space.start) - count)]
+            room = max(self._reach - space.rules.sparsity, 0) * space.scales
             room = np.where(space.whole, np.floor(room), room)
             lower, upper = np.maximum(space.lower, space.start - room), np.minimum(space.upper, space.start + room)
             point = self._solve(lower, upper) if np.all(lower <= upper) else None
             everywhere = np.array_equal([lower, upper], [space.lower, space.upper])
             if everywhere or (point and (point.cost <= self._reach or not point.optimal)):
                 return point
-            self._reach = 1.1 * point.cost if point else 2 * self._reach
+            self._reach = min(2 * self._reach - space.rules.sparsity, 1.02 * point.cost if point else np.inf)
 
     def _anchor(self) -> Floats:
         """The start, but clear of the margins beside the splits, so that an input can stay as it is."""
