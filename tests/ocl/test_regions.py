@@ -1,6 +1,8 @@
 """Regions of counterfactuals: no point of one flips scikit-learn's prediction, and a grid finds none nearer."""
 
 import itertools
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -85,6 +87,21 @@ def test_a_search_that_is_cut_short_gives_the_radius_that_it_proved(monkeypatch)
     with pytest.raises(InfeasibleError, match="time limit") as caught:
         explainer.nearest(row, radius=0.12, time_limit_s=0)
     assert not caught.value.proven
+
+
+def test_a_search_of_trees_that_runs_late_falls_back_on_one_leaf(monkeypatch):
+    fitted, explainer, meets, row = setting("binary/forest", 0)
+    leaf = explainer.nearest(row, radius=RADIUS, method="leaf")
+    clock = itertools.count(time.monotonic(), 600)
+    monkeypatch.setattr(regions, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(regions, "_MOST_ROUNDS", 1)
+    answer = explainer.nearest(row, radius=RADIUS, time_limit_s=1000)
+    assert (answer.optimal, answer.radius, answer.distance) == (
+        False,
+        pytest.approx(RADIUS),
+        pytest.approx(leaf.distance),
+    )
+    assert meets(points_of(answer, fitted.estimator, "box")).all()
 
 
 @pytest.mark.parametrize("family", ["binary/forest", "binary/network"])

@@ -1,5 +1,6 @@
 """The adversarial algorithm: find the nearest point, look for a failure around it, rule that out, and repeat."""
 
+import copy
 import time
 from dataclasses import dataclass, replace
 
@@ -43,6 +44,7 @@ def nearest_region(master: Master, widths: Floats, norm: float, *, one_leaf: boo
         master.spare = max(master.spare, 3 * master.goal.slack(model))
         master.shifts = _closed_form(master, widths, norm) or master.shifts
     best: Found | None = None
+    halfway = (time.monotonic() + master.deadline) / 2
     for rounds in range(1, _MOST_ROUNDS + 1):
         try:
             if (point := master.nearest()) is None:
@@ -52,6 +54,9 @@ def nearest_region(master: Master, widths: Floats, norm: float, *, one_leaf: boo
             if cells:
                 share, failing = cells.failing(centre, widths, norm, master.deadline)
                 master.clauses += [_escapes(master, cell, centre, widths, norm) for cell in failing]
+                if failing and not one_leaf and time.monotonic() > halfway:
+                    halfway, quick = np.inf, _in_leaves(master, cells, widths, norm)
+                    best = quick if quick and quick.share > best.share else best
             else:
                 share = _challenge(master, centre, widths, norm)
         except OutOfTimeError:
@@ -63,6 +68,17 @@ def nearest_region(master: Master, widths: Floats, norm: float, *, one_leaf: boo
         best = replace(Found(point, share) if share > best.share else best, rounds=rounds)
     assert best is not None
     return replace(best, point=replace(best.point, optimal=False))
+
+
+def _in_leaves(master: Master, cells: Cells, widths: Floats, norm: float) -> Found | None:
+    """An answer in case time runs out. Until the last round, the nearest centres often lie right beside a failure."""
+    quick = copy.copy(master)
+    quick.clauses = []
+    for share in (1, 0.5, 0.25, 0.1):
+        quick.one_leaf = share * widths
+        if point := quick.nearest():
+            return Found(point, cells.failing(master.flat.reader @ point.vector, widths, norm, master.deadline)[0])
+    return None
 
 
 def _closed_form(master: Master, widths: Floats, norm: float) -> list[Floats]:
