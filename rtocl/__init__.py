@@ -12,6 +12,7 @@ from rtocl.errors import InfeasibleError, InputError, RtoclError
 if TYPE_CHECKING:
     from rtocl._api import (
         BenefitLimit,
+        Cohort,
         Comparison,
         Explanation,
         Patient,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
         Treatment,
         Verification,
         adapt,
+        cohort,
         compare,
         demo,
         dvh,
@@ -43,11 +45,13 @@ if TYPE_CHECKING:
         simulate_cohort,
         sweep,
         train,
+        validate,
         verify,
     )
 
 __all__ = [
     "BenefitLimit",
+    "Cohort",
     "Comparison",
     "Explanation",
     "InfeasibleError",
@@ -64,6 +68,7 @@ __all__ = [
     "Verification",
     "__version__",
     "adapt",
+    "cohort",
     "compare",
     "demo",
     "dvh",
@@ -83,6 +88,7 @@ __all__ = [
     "simulate_cohort",
     "sweep",
     "train",
+    "validate",
     "verify",
 ]
 

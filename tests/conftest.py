@@ -9,7 +9,7 @@ import rtocl
 from rtocl.io.dicom.write import write_synthetic_patient
 from rtocl.io.mcsquare.installation import NotInstalledError, find_program
 from rtocl.patient.synthetic import make_thorax
-from tests.helpers import SMALL_THORAX, write_protocol
+from tests.helpers import SMALL_THORAX, lacks, write_protocol
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 def real_data():
     folder = Path(os.environ.get("RTOCL_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real data at {folder}; set RTOCL_TEST_DATA")
+        lacks(f"no real data at {folder}; set RTOCL_TEST_DATA")
     return folder
 
 
@@ -29,7 +29,7 @@ def mcsquare():
     try:
         return find_program().parent
     except NotInstalledError as error:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(str(error))
+        lacks(str(error))
 
 
 @pytest.fixture(scope="session")

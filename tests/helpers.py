@@ -1,7 +1,9 @@
 import json
+import os
 
 import numpy as np
 import pydicom
+import pytest
 import shapely
 from typer.testing import CliRunner
 
@@ -38,6 +40,11 @@ layer_spacing_mm = {spacing_mm}
 """
     )
     return path
+
+
+def lacks(what):
+    """Skip a test for want of data or a program, except in CI."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(what)
 
 
 def run(*arguments):

@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rtocl._api.common import AnyPath, optional_path, promote
+from rtocl._api.common import AnyPath, as_list, optional_path, promote
 from rtocl._api.models import RiskModel
 from rtocl._api.plans import Plan
 from rtocl.adaptation import comparison, verification
 from rtocl.dose.calibration import within_body
 from rtocl.dose.proton.engine import ProtonEngine, ProtonPencilBeam
-from rtocl.io import check_folders
+from rtocl.io import result_folders
 from rtocl.io.mcsquare import installation
 from rtocl.io.mcsquare.engine import MonteCarlo, check_primaries
 from rtocl.io.staging import staged_folder
@@ -23,13 +23,13 @@ class Verification(verification.Verification):
 
     def summary(self) -> dict[str, Any]:
         """The content of verification.json."""
-        return check_folders.summarise_verification(self)
+        return result_folders.summarise_verification(self)
 
     def save(self, folder: AnyPath, *, force: bool = False) -> None:
         """Write verification.json and the figures, all or none."""
         from rtocl.report.checks import draw_verification
 
-        with staged_folder(Path(folder), check_folders.VERIFICATION_CONTENTS, force=force) as staged:
+        with staged_folder(Path(folder), result_folders.VERIFICATION_CONTENTS, force=force) as staged:
             write_json(staged / "verification.json", self.summary())
             draw_verification(self, staged)
 
@@ -39,14 +39,14 @@ class Comparison(comparison.Comparison):
 
     def summary(self) -> dict[str, Any]:
         """The content of comparison.json."""
-        return check_folders.summarise_comparison(self)
+        return result_folders.summarise_comparison(self)
 
     def save(self, folder: AnyPath, *, force: bool = False) -> None:
         """Write comparison.json, comparison.csv and comparison.png, all or none."""
         from rtocl.report.checks import draw_comparison
 
-        with staged_folder(Path(folder), check_folders.COMPARISON_CONTENTS, force=force) as staged:
-            check_folders.write_comparison(self, staged)
+        with staged_folder(Path(folder), result_folders.COMPARISON_CONTENTS, force=force) as staged:
+            result_folders.write_comparison(self, staged)
             draw_comparison(self, staged / "comparison.png")
 
 
@@ -84,8 +84,7 @@ def verify(
             recomputed = verification.Recomputation.of(plan, *doses, primaries)
             doubts.append(
                 f"Noise of {recomputed.noise_gy:.2f} Gy a voxel raises the Monte Carlo maxima, and lowers "
-                f"its minima and "
-                "the gamma pass rate. Mean doses are not affected. More --primaries reduce it."
+                "its minima and the gamma pass rate. Mean doses are not affected. More --primaries reduce it."
             )
     if isinstance(engine, MonteCarlo):
         engine = ProtonPencilBeam(machine=engine.machine, calibration=engine.calibration)
@@ -101,8 +100,7 @@ def compare(
     Args:
         models: By default, those that any of the plans was adapted to. Their context is known too.
     """
-    several = list(models) if isinstance(models, Sequence) else [models]
-    return promote(Comparison, comparison.compare(plans, several, context or {}))
+    return promote(Comparison, comparison.compare(plans, as_list(models), context or {}))
 
 
 def setup_opentps(folder: AnyPath | None = None) -> Path:

@@ -1,5 +1,6 @@
 """Helpers of the public functions."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
@@ -16,3 +17,13 @@ def promote(kind: type[_T], value: Any) -> _T:
 
 def optional_path(path: AnyPath | None) -> Path | None:
     return None if path is None else Path(path)
+
+
+def name_or_path(given: AnyPath) -> str | Path:
+    """Only text can be the name of something built in."""
+    return given if isinstance(given, str) else Path(given)
+
+
+def as_list(given: Any) -> list[Any]:
+    """One, or several."""
+    return list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]

@@ -1,7 +1,6 @@
 """Explaining a risk."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,10 @@ from rtocl._api.learning import as_table
 from rtocl._api.models import RiskModel
 from rtocl._api.plans import Plan
 from rtocl.adaptation import explanation
-from rtocl.adaptation.applied import apply
-from rtocl.adaptation.comparison import known_context
-from rtocl.adaptation.explanation_words import describe_model, describe_option
-from rtocl.adaptation.requests import RiskLimit
+from rtocl.adaptation.prediction import predict_one
 from rtocl.errors import InputError
-from rtocl.io.check_folders import EXPLANATION_CONTENTS
+from rtocl.io import result_folders
 from rtocl.io.staging import staged_folder
-from rtocl.io.summary import heading
 from rtocl.io.text import write_json
 from rtocl.ocl._pipelines import plain
 from rtocl.risk.context import ContextInput
@@ -28,25 +23,13 @@ class Explanation(explanation.Explanation):
 
     def summary(self) -> dict[str, Any]:
         """The content of explanation.json."""
-        return {
-            **heading(),
-            "model": self.model.name,
-            "simulated": self.model.simulated,
-            "inputs": self.inputs,
-            "risk": self.risk,
-            "max_risk": self.max_risk,
-            "pruned_model": describe_model(self),
-            "options": [asdict(each) | {"words": describe_option(self, each)} for each in self.options],
-            "obstacle": self.obstacle or None,
-            "caveat": explanation.ASSOCIATION,
-            "warnings": list(self.warnings),
-        }
+        return result_folders.summarise_explanation(self)
 
     def save(self, folder: AnyPath, *, force: bool = False) -> None:
         """Write explanation.json and the figures, all or none."""
         from rtocl.report.explanations import draw_explanation
 
-        with staged_folder(Path(folder), EXPLANATION_CONTENTS, force=force) as staged:
+        with staged_folder(Path(folder), result_folders.EXPLANATION_CONTENTS, force=force) as staged:
             write_json(staged / "explanation.json", self.summary())
             draw_explanation(self, staged)
 
@@ -75,10 +58,8 @@ def explain(
     if plan:
         if row is not None:
             raise InputError("A row is of a table. Leave it out for a plan.")
-        known = known_context([plan], [model], context or {})
-        (applied,), doubts = apply(plan.case.evaluator, [], [RiskLimit(model, 1)], known)
-        inputs = {**applied.inputs(plan.case.evaluator, plan.dose), **applied.context}
-        doubts += applied.doubts(plan.case, plan.dose)
+        prediction = predict_one(plan, model, context or {})
+        inputs, doubts = prediction.inputs, prediction.doubts
     else:
         columns = as_table(subject, model.predictor.used).inputs(model, context or {})
         rows = len(model.predict(columns))

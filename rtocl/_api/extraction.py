@@ -11,10 +11,11 @@ from rtocl._api.doses import load_treatment
 from rtocl._api.learning import as_table
 from rtocl.dose.treatment import Treatment
 from rtocl.errors import InputError
+from rtocl.patient.names import name_key
 from rtocl.patient.patient import SYNTHETIC_WARNING
 from rtocl.risk.model import DoseInput
 from rtocl.risk.simulation import SIMULATED, SOURCE_COLUMN
-from rtocl.risk.table import Cell, Table, header_key
+from rtocl.risk.table import Cell, Table, as_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,15 +74,8 @@ def features(
 
     rows = _progress.each(measure, paths, "Measuring patients")
     if all(row[column] is None for row in rows for column in inputs):
-        raise InputError(
-            "\n".join(
-                [
-                    f"{folder}: no patient could be measured. Give each a folder or zip with its RT Dose "
-                    f"and RT Structure Set.",
-                    *doubts[:3],
-                ]
-            )
-        )
+        remedy = "Give each a folder or zip with its RT Dose and RT Structure Set."
+        raise InputError("\n".join([f"{folder}: no patient could be measured. {remedy}", *doubts[:3]]))
     for doubt in doubts + (joined.unused() if joined else []):
         warnings.warn(doubt, stacklevel=2)
     return pd.DataFrame(rows)
@@ -105,7 +99,7 @@ class _Clinical:
     def __init__(self, table: Table, key: str | None, taken: Sequence[str]) -> None:
         self._table, self._column = table, table.find(key) if key else next(iter(table.columns))
         others = [name for name in table.columns if name != self._column]
-        if clash := [name for name in others if header_key(name) in map(header_key, taken)]:
+        if clash := [name for name in others if name_key(name) in map(name_key, taken)]:
             raise InputError(f"{table.source}: its column '{clash[0]}' would be written twice. Rename or remove it.")
         keys = [_plain(cell) for cell in table.columns[self._column]]
         if repeated := [row for row, each in zip(table.rows, keys, strict=True) if each and keys.count(each) > 1]:
@@ -132,5 +126,5 @@ class _Clinical:
 
 def _plain(cell: Cell) -> str:
     """Spreadsheets turn the ID 007 into the number 7."""
-    text = "" if cell is None else f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell)
+    text = as_text(cell)
     return (text.lstrip("0") or "0" if text.isdecimal() else text).strip().casefold()

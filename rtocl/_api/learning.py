@@ -14,9 +14,7 @@ from rtocl._api.common import AnyPath, promote
 from rtocl._api.models import RiskModel
 from rtocl._api.plans import Plan
 from rtocl._arrays import Floats
-from rtocl.adaptation.applied import apply
-from rtocl.adaptation.comparison import known_context
-from rtocl.adaptation.requests import RiskLimit
+from rtocl.adaptation.prediction import predict_one
 from rtocl.dose.treatment import Treatment
 from rtocl.errors import InputError
 from rtocl.io.model_file import write_model
@@ -39,13 +37,13 @@ class Training:
         learner: The learner that was used, or that won.
         validation: `auc`, `auc_interval`, `brier`, `calibration_slope` and `observed_over_expected`, from risks that
             were predicted for each patient by a model chosen, tuned and fitted without that patient.
-        errors: The Brier score by which each candidate was judged.
+        brier_scores: That by which each candidate was judged.
     """
 
     model: RiskModel
     learner: str
     validation: "Validation"
-    errors: Mapping[str, float]
+    brier_scores: Mapping[str, float]
     warnings: tuple[str, ...]
 
     def save(self, file: AnyPath, *, force: bool = False) -> list[Path]:
@@ -107,13 +105,15 @@ def train(
         trust_region: Keeps every patient's numeric inputs in the model, so that plans can be held among them.
         fractions: The cohort's usual number of fractions. Plans far from it then get a warning.
     """
-    from rtocl.risk import cohort, training  # pandas and scikit-learn are slow to import
+    from rtocl.risk import training, training_set  # pandas and scikit-learn are slow to import
 
     if seed < 0:
         raise InputError(f"The seed must be 0 or more, not {seed}.")
     if fractions is not None and fractions < 1:
         raise InputError(f"A course has at least 1 fraction, not {fractions}.")
-    patients = cohort.make_cohort(as_table(table, [outcome, *dose, *(features or ())]), outcome, dose, features)
+    patients = training_set.make_training_set(
+        as_table(table, [outcome, *dose, *(features or ())]), outcome, dose, features
+    )
     trained = training.train(
         patients,
         name=name,
@@ -134,37 +134,23 @@ def predict_risk(model: RiskModel, subject: Any, *, context: Mapping[str, Any] |
     Args:
         context: Facts about the patient. For a table, they hold for every row, in place of a column.
     """
-    if isinstance(subject, Plan):
-        known = known_context([subject], [model], context or {})
-        (applied,), doubts = apply(subject.case.evaluator, [], [RiskLimit(model, 1)], known)
-        risks = np.array([applied.value(applied.inputs(subject.case.evaluator, subject.dose))])
-        doubts += applied.doubts(subject.case, subject.dose)
-    elif isinstance(subject, Treatment):
-        (applied,), doubts = apply(subject.evaluator, [], [RiskLimit(model, 1)], context or {})
-        inputs = applied.inputs(subject.evaluator, subject.dose)
-        risks = np.array([applied.value(inputs)])
-        doubts += [
-            *subject.warnings,
-            *subject.uncovered(dict.fromkeys(d.feature.structure for d in model.dose.values())),
-        ]
-        doubts += model.doubts({**applied.context, **inputs})
-        if subject.fractions:  # a prescription is about 5% below the highest dose
-            doubts += model.fractionation_doubts(subject.fractions, 0.95 * float(subject.dose.values.max()))
+    if isinstance(subject, Plan | Treatment):
+        prediction = predict_one(subject, model, context or {})
+        risks, doubts = np.array([prediction.risk]), prediction.doubts
     else:
         inputs = as_table(subject, model.predictor.used).inputs(model, context or {})
         risks, doubts = model.predict(inputs), model.doubts(inputs)
-    if any(risk in model.ceilings for risk in risks):
-        doubts.append(f"A risk of {model.ceilings[0]:g} by {model.name} means 'at most': the value is not published.")
-    for doubt in doubts:
+    for doubt in [*doubts, *model.ceiling_doubts(risks.tolist())]:
         warnings.warn(doubt, stacklevel=2)
     return risks
 
 
-def validate(table: Table, risks: Floats, outcome: str) -> "Validation":
-    """The predicted risks of a table's rows, against those of its outcomes that are known."""
+def validate(model: RiskModel, table: Any, *, outcome: str, context: Mapping[str, Any] | None = None) -> "Validation":
+    """A model against the known outcomes of a table, as for `predict_risk`. The result is as `Training.validation`."""
     from rtocl.risk.validation import Validation
 
-    events = table.events(outcome)
+    rows = as_table(table, model.predictor.used)
+    risks, events = predict_risk(model, rows, context=context), rows.events(outcome)
     known = ~np.isnan(events)
     if min(np.sum(events == 0), np.sum(events == 1)) < 2:
         raise InputError(f"Validation needs at least 2 rows with {outcome} and 2 without.")

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from rtocl._api.common import AnyPath, promote
+from rtocl._api.common import AnyPath, name_or_path, promote
 from rtocl.io.context_file import read_context
 from rtocl.io.model_file import read_model, write_model
+from rtocl.io.staging import check_files
 from rtocl.risk import model
 from rtocl.risk.published import PUBLISHED
 
@@ -13,14 +14,15 @@ from rtocl.risk.published import PUBLISHED
 class RiskModel(model.RiskModel):
     """The probability of an outcome, given a plan and a patient. Get one from `load_model` or `from_sklearn`."""
 
-    def save(self, file: AnyPath) -> None:
-        """Write the model as JSON."""
+    def save(self, file: AnyPath, *, force: bool = False) -> None:
+        """Write the model as JSON. `force` replaces an earlier file."""
+        check_files([Path(file)], force=force)
         write_model(self, Path(file))
 
 
 def load_model(name_or_file: AnyPath) -> RiskModel:
     """A published model by its name, or a saved one by its path."""
-    return promote(RiskModel, read_model(name_or_file if isinstance(name_or_file, str) else Path(name_or_file)))
+    return promote(RiskModel, read_model(name_or_path(name_or_file)))
 
 
 def published_models() -> list[RiskModel]:

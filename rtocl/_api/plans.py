@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from rtocl import _progress
-from rtocl._api.common import AnyPath, optional_path, promote
+from rtocl._api.common import AnyPath, as_list, name_or_path, optional_path, promote
 from rtocl.adaptation import adapt as adaptation
 from rtocl.adaptation.assessed import AssessedPlan
 from rtocl.adaptation.requests import Request
-from rtocl.io import plan_folder
+from rtocl.dose.engine import Engine
+from rtocl.io import commands, plan_folder
 from rtocl.io.dicom.export import Export
 from rtocl.io.dicom.files import scan
 from rtocl.io.dicom.load import Selection, read_patient
@@ -21,6 +22,7 @@ from rtocl.io.staging import staged_folder
 from rtocl.io.summary import summarise
 from rtocl.patient.patient import Patient
 from rtocl.planning.plan import make_plan
+from rtocl.planning.protocol import Protocol
 
 
 class Plan(AssessedPlan):
@@ -33,12 +35,14 @@ class Plan(AssessedPlan):
     def save(self, folder: AnyPath, *, force: bool = False) -> None:
         """Write the plan folder, whole or not at all. `force` replaces an earlier plan there."""
         from rtocl.report.figures import draw_plan  # Matplotlib is slow to import
+        from rtocl.report.page import write_plan_report
 
         with staged_folder(Path(folder), plan_folder.CONTENTS, force=force) as staged:
             _progress.report("Writing the plan")
             plan_folder.write_plan(self, staged)
             _progress.report("Drawing figures")
             draw_plan(self, staged)
+            write_plan_report(self, staged / "report.html")
 
 
 def load_patient(
@@ -58,8 +62,16 @@ def load_patient(
     """
     started = time.perf_counter()
     with scan(Path(path)) as found:
-        patient = read_patient(Export(found), Selection(structures, series, structure_set))
-    return replace(patient, read_seconds=time.perf_counter() - started)
+        export = Export(found)
+        patient = read_patient(export, Selection(structures, series, structure_set))
+        # By number, since a file's name or a UID may identify the patient.
+        series_number, set_number = export.numbers(series, structure_set)
+    options = commands.flags(
+        structure=[f"{name}={part}" for name, parts in (structures or {}).items() for part in as_list(parts)],
+        series=None if series is None else series_number,
+        structure_set=None if structure_set is None else set_number,
+    )
+    return replace(patient, read_seconds=time.perf_counter() - started, read_options=tuple(options))
 
 
 def plan(
@@ -92,14 +104,39 @@ def plan(
     Raises:
         InfeasibleError: If goals conflict. It names them.
     """
-    chosen = read_protocol(protocol if isinstance(protocol, str) else Path(protocol))
+    chosen, source = load_setup(protocol, grid_mm, modality, machine, calibration, gantry_deg, engine, primaries)
+    options = commands.flags(
+        modality=modality,
+        engine=engine,
+        machine=machine and Path(machine).name,
+        calibration=calibration and Path(calibration).name,
+        primaries=primaries,
+        robust=bool(robust),
+        solver=solver,
+    )
+    made = promote(Plan, make_plan(patient, chosen, source, solver, robust))
+    return replace(made, commands=commands.plan_commands([*patient.read_options, *options]))
+
+
+def load_setup(
+    protocol: AnyPath,
+    grid_mm: float | None,
+    modality: str,
+    machine: AnyPath | None,
+    calibration: AnyPath | None,
+    gantry_deg: Sequence[float] | None = None,
+    engine: str = "pencil",
+    primaries: int | None = None,
+) -> tuple[Protocol, Engine]:
+    """What the arguments of `plan` stand for."""
+    chosen = read_protocol(name_or_path(protocol))
     beams = chosen.beams
     if gantry_deg is not None:
         beams = replace(beams, gantry_deg=tuple(0.0 if angle == 360 else float(angle) for angle in gantry_deg))
     if grid_mm is not None:
         beams = replace(beams, grid_mm=float(grid_mm))
     source = make_engine(modality, engine, optional_path(machine), optional_path(calibration), primaries)
-    return promote(Plan, make_plan(patient, replace(chosen, beams=beams), source, solver, robust))
+    return replace(chosen, beams=beams), source
 
 
 def adapt(
@@ -126,8 +163,11 @@ def adapt(
     Raises:
         InfeasibleError: If a limit is out of reach. It gives the lowest risk reached.
     """
-    several = list(limits) if isinstance(limits, Sequence) else [limits]
-    return promote(Plan, adaptation.adapt(plan, several, context or {}, solver, method, robust))
+    requests, facts = as_list(limits), context or {}
+    adapted = promote(Plan, adaptation.adapt(plan, requests, facts, solver, method, robust))
+    options = commands.flags(robust=bool(robust), solver=solver, method=None if method == "decomposition" else method)
+    used = commands.used_facts(facts, (result.model for result in adapted.risks))
+    return replace(adapted, commands=commands.adapt_commands(plan.commands, requests, used, options))
 
 
 def load_plan(folder: AnyPath) -> Plan:

@@ -1,6 +1,7 @@
 """Sensitivity sweeps."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from rtocl._api.plans import Plan
 from rtocl.adaptation import sweep as sweeping
 from rtocl.adaptation.requests import RiskLimit
 from rtocl.errors import InputError
-from rtocl.io import sweep_folder
+from rtocl.io import commands, sweep_folder
 from rtocl.io.staging import staged_folder
 
 
@@ -24,14 +25,20 @@ class Sweep(sweeping.Sweep):
         """The content of sweep.csv."""
         return sweep_folder.sweep_rows(self)
 
+    def summary(self) -> dict[str, Any]:
+        """The content of sweep.json."""
+        return sweep_folder.summarise_sweep(self)
+
     def save(self, folder: AnyPath, *, force: bool = False) -> None:
-        """Write sweep.csv, sweep.png and sweep.json, all or none."""
+        """Write sweep.csv, sweep.png, sweep.json and report.html, all or none."""
+        from rtocl.report.page import write_sweep_report
         from rtocl.report.sweeps import draw_sweep
 
         with staged_folder(Path(folder), sweep_folder.CONTENTS, force=force) as staged:
             _progress.report("Writing the sweep")
             sweep_folder.write_sweep(self, staged)
             draw_sweep(self, staged / "sweep.png")
+            write_sweep_report(self, staged / "report.html")
 
 
 def sweep(
@@ -57,5 +64,13 @@ def sweep(
         raise InputError("Sweep either several limits, or the context under one limit.")
     limit = RiskLimit(model, limits[0], alpha=alpha, trust_region=trust_region)
     lists = {name: None if values is None else list(values) for name, values in vary.items()} if vary else None
-    result = sweeping.sweep(plan, limit, limits if several else None, lists, context or {}, "native")
-    return promote(Sweep, result)
+    result = sweeping.sweep(plan, limit, limits if several else None, lists, context or {})
+    facts = commands.used_facts(context or {}, [model, *(each.model for each in plan.risks)])
+
+    def repeatable(point: sweeping.Point) -> sweeping.Point:
+        own = facts | ({point.feature: point.value} if point.feature else {})
+        steps = commands.adapt_commands(plan.commands, [replace(limit, max_risk=point.max_risk)], own, ())
+        return replace(point, plan=point.plan and replace(point.plan, commands=steps))
+
+    whole = commands.sweep_commands(plan.commands, limit, limits, lists or {}, facts)
+    return promote(Sweep, replace(result, points=tuple(map(repeatable, result.points)), commands=whole))

@@ -17,11 +17,11 @@ from rtocl.ocl._predictor import Predictor
 from rtocl.ocl._trees import Trees
 from rtocl.ocl._types import Category
 from rtocl.patient.grid import Image
+from rtocl.patient.names import name_key
 from rtocl.planning.case import Case
 from rtocl.risk.context import Interval
 from rtocl.risk.model import RiskModel
 from rtocl.risk.published import GTV_CC
-from rtocl.risk.table import header_key
 
 Inputs = Mapping[str, Any]
 Scenario = tuple[tuple[float, ...], ...]  # for each member, its uncertain context and then its errors of dose
@@ -167,8 +167,8 @@ def apply(
 
 def _respelt(given: Mapping[str, Any], inputs: set[str]) -> dict[str, Any]:
     """With the models' spelling of names that differ only in case and spaces. Of two such, the later counts."""
-    spelling = {header_key(name): name for name in inputs}
-    return {key if key in inputs else spelling.get(header_key(key), key): value for key, value in given.items()}
+    spelling = {name_key(name): name for name in inputs}
+    return {key if key in inputs else spelling.get(name_key(key), key): value for key, value in given.items()}
 
 
 def role(request: Request) -> tuple[str, type]:

@@ -51,12 +51,14 @@ class AssessedPlan(Plan):
         baseline_weights: Those of the plan before any adaptation; None for a baseline plan.
         baseline_warnings: Those of its warnings that the baseline had. The others go when it is adapted again.
         unchanged: Whether the plan that was given already met the limits.
+        commands: The command lines that repeat it.
     """
 
     risks: tuple[RiskResult, ...] = ()
     baseline_weights: Floats | None = None
     baseline_warnings: tuple[str, ...] = ()
     unchanged: bool = False
+    commands: tuple[str, ...] = ()
 
     def _features(self) -> list[Feature]:
         return [*super()._features(), *(each.feature for result in self.risks for each in result.model.dose.values())]

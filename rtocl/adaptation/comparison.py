@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rtocl.adaptation.applied import apply
 from rtocl.adaptation.assessed import AssessedPlan
+from rtocl.adaptation.prediction import known_context, predict
 from rtocl.adaptation.requests import RiskLimit
 from rtocl.errors import InputError
 from rtocl.risk.model import RiskModel
-from rtocl.risk.published import GTV_CC
 
 _SAME_VOLUME = 0.01
 
@@ -43,18 +42,6 @@ class Comparison:
         }
 
 
-def known_context(
-    plans: Sequence[AssessedPlan], models: Sequence[RiskModel], given: Mapping[str, Any]
-) -> dict[str, Any]:
-    """What is given, and what else the models need of the context that the plans were adapted with."""
-    wanted = {each.name for model in models for each in model.context} - {GTV_CC.name, *given}
-    known: dict[str, Any] = {}
-    for key, value in (item for plan in plans for result in plan.risks for item in result.applied.context.items()):
-        if key in wanted and known.setdefault(key, value) != value:
-            raise InputError(f"The plans were adapted with different values of {key}. Give one with --set {key}=VALUE.")
-    return known | dict(given)
-
-
 def compare(plans: Mapping[str, AssessedPlan], models: Sequence[RiskModel], given: Mapping[str, Any]) -> Comparison:
     if len(plans) < 2:
         raise InputError("A comparison needs at least two different plans. Give two or more.")
@@ -66,14 +53,10 @@ def compare(plans: Mapping[str, AssessedPlan], models: Sequence[RiskModel], give
     risks: dict[str, dict[str, float]] = {model.name: {} for model in models}
     for label, plan in plans.items():
         doubts += _differences(first, plan, label)
-        applied, unused = (
-            apply(plan.case.evaluator, [], [RiskLimit(each, 1) for each in models], context) if models else ([], [])
-        )
-        doubts += unused
-        for each in applied:
-            risks[each.model.name][label] = each.value(each.inputs(plan.case.evaluator, plan.dose))
-            doubts += each.doubts(plan.case, plan.dose)
-
+        limits = [RiskLimit(model, 1) for model in models]
+        for model, prediction in zip(models, predict(plan, limits, context) if models else (), strict=True):
+            risks[model.name][label] = prediction.risk
+            doubts += prediction.doubts
     features = [each.feature for model in models for each in model.dose.values()]
     wanted = [(name, metric) for plan in plans.values() for name in plan.metrics for metric in plan.metrics[name]]
     metrics: dict[str, dict[str, dict[str, float]]] = {}

@@ -16,6 +16,7 @@ from rtocl.adaptation.search import Search
 from rtocl.errors import InputError, did_you_mean
 from rtocl.ocl._types import Category
 from rtocl.risk.context import ContextInput, Interval
+from rtocl.risk.published import GTV_CC
 
 MOST_POINTS = 1000
 _DEFAULT_FEATURES = 3
@@ -61,6 +62,7 @@ class Sweep:
     context: Mapping[str, Category | Interval]
     points: tuple[Point, ...]
     warnings: tuple[str, ...]
+    commands: tuple[str, ...] = ()
 
 
 def sweep(
@@ -69,13 +71,12 @@ def sweep(
     max_risks: Sequence[float] | None,
     vary: Mapping[str, Sequence[Any] | None] | None,
     context: Mapping[str, Any],
-    solver: str,
 ) -> Sweep:
     """Over `max_risks` if given; else over each fact of `vary` in turn, by default the three that matter most."""
-    adapter = Adapter(plan, [limit], solver)
+    adapter = Adapter(plan, [limit], "native")
     # A fact that is varied needs no value of its own, unless another is varied too.
     stand_ins = {name: values[0] for name, values in vary.items() if values} if vary and len(vary) == 1 else {}
-    known = {key for result in plan.risks for key in result.applied.context} | {"gtv_cc"}
+    known = {key for result in plan.risks for key in result.applied.context} | {GTV_CC.name}
     conditions, warnings = adapter.conditions(
         [limit], {k: v for k, v in stand_ins.items() if k not in known} | dict(context)
     )

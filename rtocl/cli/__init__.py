@@ -7,7 +7,7 @@ import sys
 import typer
 
 from rtocl._version import RESEARCH_NOTICE, __version__
-from rtocl.cli import adapting, checking, explaining, learning, measuring, planning, reading
+from rtocl.cli import adapting, checking, cohorts, explaining, learning, measuring, planning, reading
 
 app = typer.Typer(
     help=f"Radiotherapy planning with a patient's predicted toxicity as a constraint. {RESEARCH_NOTICE}",
@@ -23,6 +23,7 @@ for command in (
     adapting.adapt,
     adapting.sweep,
     explaining.explain,
+    cohorts.cohort,
     checking.verify,
     checking.compare,
     reading.recompute,

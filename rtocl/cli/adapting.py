@@ -6,9 +6,21 @@ from typing import Annotated, Any
 from typer import Option
 
 import rtocl
-from rtocl.cli.options import Context, Facts, Force, Out, PlanFolder, read_facts
-from rtocl.cli.results import show_plan, show_sweep
-from rtocl.cli.terminal import say, working
+from rtocl.cli.options import (
+    Context,
+    Facts,
+    Force,
+    MaxRisks,
+    Models,
+    Out,
+    PlanFolder,
+    Robust,
+    check_out,
+    paired,
+    read_facts,
+)
+from rtocl.cli.results import say_written, show_plan, show_table
+from rtocl.cli.terminal import say, warn, working
 from rtocl.errors import InputError
 
 Alpha = Annotated[
@@ -20,10 +32,8 @@ Trust = Annotated[bool, Option("--trust-region", help="Stay within the training 
 def adapt(
     plan: PlanFolder,
     out: Out,
-    model: Annotated[list[str] | None, Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")] = None,
-    max_risk: Annotated[
-        list[float] | None, Option(metavar="P", help="Its limit, from 0 to 1; one for each --model.")
-    ] = None,
+    model: Models = None,
+    max_risk: MaxRisks = None,
     benefit: Annotated[list[str] | None, Option(metavar="FILE", help="A model of a good outcome.")] = None,
     min_benefit: Annotated[list[float] | None, Option(metavar="P", help="Its least probability.")] = None,
     term: Annotated[list[str] | None, Option(metavar="NAME|FILE", help="A model to add to the objective.")] = None,
@@ -35,7 +45,7 @@ def adapt(
     margin: Annotated[
         float, Option(metavar="GY|%", help="The limits hold even if each dose feature is off by this much.")
     ] = 0.0,
-    robust: Annotated[bool, Option("--robust", help="Keep coverage, the cord and the limits under errors.")] = False,
+    robust: Robust = False,
     method: Annotated[
         str, Option(metavar="NAME", help="decomposition, or mip for one mixed-integer model.")
     ] = "decomposition",
@@ -47,11 +57,9 @@ def adapt(
     Example: rtocl adapt plans/lung --model rp2-maragno-2024 --max-risk 0.5 --set fev1=2.1 --out plans/lung-adapted
     """
     with working():
-        from rtocl._api.outputs import check_output
-
-        check_output("plan", out, force=force)
-        limits = [(rtocl.RiskLimit, *pair) for pair in _paired(model, max_risk, "--model", "--max-risk")]
-        benefits = [(rtocl.BenefitLimit, *pair) for pair in _paired(benefit, min_benefit, "--benefit", "--min-benefit")]
+        check_out("plan", out, force=force)
+        limits = [(rtocl.RiskLimit, *pair) for pair in paired(model, max_risk, "--model", "--max-risk")]
+        benefits = [(rtocl.BenefitLimit, *pair) for pair in paired(benefit, min_benefit, "--benefit", "--min-benefit")]
         models = [each for _, each, _ in (*limits, *benefits)]
         # An option goes to the models that can take it. If none can, it goes to all, which then say why not.
         voting = [each for each in models if len(each.voters) > 1] or models
@@ -66,21 +74,14 @@ def adapt(
             )
             for kind, each, bound in (*limits, *benefits)
         ]
-        requests += [rtocl.RiskTerm(*pair) for pair in _paired(term, weight, "--term", "--weight")]
+        requests += [rtocl.RiskTerm(*pair) for pair in paired(term, weight, "--term", "--weight")]
         facts = read_facts(context, set_)
         result = rtocl.adapt(
             rtocl.load_plan(plan), requests, context=facts, robust=robust, solver=solver, method=method
         )
         result.save(out, force=force)
-    show_plan(result)
-    say(f"\nWrote {out}.")
-
-
-def _paired(names: list[str] | None, numbers: list[float] | None, first: str, second: str) -> list[tuple[Any, float]]:
-    names, numbers = names or [], numbers or []
-    if len(names) != len(numbers):
-        raise InputError(f"There are {len(names)} {first} and {len(numbers)} {second}. Give them in pairs.")
-    return list(zip(map(rtocl.load_model, names), numbers, strict=True))
+    show_plan(result, structures=False)
+    say_written(out)
 
 
 def sweep(
@@ -99,14 +100,14 @@ def sweep(
 ) -> None:
     """Show how the adapted plan follows the risk limit, or a fact about the patient.
 
-    Example: rtocl sweep plans/lung --model rp-quantec-2010 --max-risk 0.05:0.06:11 --out plans/lung-sweep
+    Example: rtocl sweep plans/lung --model rp-quantec-2010 --max-risk 0.045:0.062:12 --out plans/by-limit
     """
     with working():
-        from rtocl._api.outputs import check_output
+        from rtocl.report.tables import PRICE, sweep_table
 
         if len(model) > 1 or len(max_risk) > 1:
             raise InputError("A sweep takes one --model and --max-risk. Adapt the plan to the other limits first.")
-        check_output("sweep", out, force=force)
+        check_out("sweep", out, force=force)
         limits = _steps(max_risk[0], "--max-risk")
         varied = {
             key.strip(): _steps(steps, "--vary") if steps else None
@@ -122,8 +123,10 @@ def sweep(
             trust_region=trust_region,
         )
         result.save(out, force=force)
-    show_sweep(result)
-    say(f"\nWrote {out}.")
+    show_table(sweep_table(result))
+    say(PRICE)
+    warn(result.warnings)
+    say_written(out)
 
 
 def _steps(text: str, option: str) -> list[float]:

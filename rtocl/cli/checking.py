@@ -1,6 +1,5 @@
 """The commands that verify and compare plans."""
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import rtocl
-from rtocl.cli.options import Context, Facts, Figures, Force, Json, PlanFolder, read_facts
-from rtocl.cli.results import headlines, labelled
-from rtocl.cli.terminal import say, table, tell, warn, working
+from rtocl.cli.options import Context, Facts, Figures, Force, Json, PlanFolder, check_out, read_facts
+from rtocl.cli.results import show_result
+from rtocl.cli.terminal import say, table, tell, working
 from rtocl.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,23 +32,18 @@ def verify(
     Example: rtocl verify plans/lung --out plans/lung-verified
     """
     with working():
-        from rtocl._api.outputs import check_output
-
-        check_output("verification", out, force=force)
+        check_out("verification", out, force=force)
         result = rtocl.verify(
             rtocl.load_plan(plan), monte_carlo=monte_carlo, primaries=primaries, setup_mm=setup, range_percent=range_
         )
         if out:
             result.save(out, force=force)
-    if as_json:
-        say(json.dumps(result.summary(), indent=2))
-    else:
-        _show_verification(result)
-    warn(result.warnings)
-    tell(f"Wrote {out}." if out else "For DVH bands and dose maps, add --out DIR.")
+    show_result(result, _show_verification, out, as_json=as_json)
 
 
 def _show_verification(result: "rtocl.Verification") -> None:
+    from rtocl.report.tables import headlines, labelled
+
     plan, robustness = result.plan, result.robustness
     if recomputed := result.monte_carlo:
         say(
@@ -88,12 +82,10 @@ def compare(
 ) -> None:
     """Compare the metrics, DVHs and risks of plans, such as photons against protons.
 
-    Example: rtocl compare plans/lung-photon plans/lung --model rp-quantec-2010 --out plans/lung-compared
+    Example: rtocl compare plans/photons plans/lung --model rp-quantec-2010 --out plans/compared
     """
     with working():
-        from rtocl._api.outputs import check_output
-
-        check_output("comparison", out, force=force)
+        check_out("comparison", out, force=force)
         if len({path.resolve() for path in plans}) < len(plans):
             raise InputError("A plan is given twice. Give each once.")
         names = [path.resolve().name for path in plans]
@@ -102,15 +94,12 @@ def compare(
         result = rtocl.compare(dict(zip(labels, map(rtocl.load_plan, plans), strict=True)), models, context=facts)
         if out:
             result.save(out, force=force)
-    if as_json:
-        say(json.dumps(result.summary(), indent=2))
-    else:
-        _show_comparison(result)
-    warn(result.warnings)
-    tell(f"Wrote {out}." if out else "For the DVHs, add --out DIR.")
+    show_result(result, _show_comparison, out, as_json=as_json)
 
 
 def _show_comparison(result: "rtocl.Comparison") -> None:
+    from rtocl.report.tables import headlines, labelled
+
     first, *others = result.plans
     used = [
         (each.feature.structure, str(each.feature.metric)) for model in result.models for each in model.dose.values()

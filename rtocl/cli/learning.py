@@ -46,7 +46,7 @@ def train(
 ) -> None:
     """Learn a risk model from your own outcomes, and validate it.
 
-    Example: rtocl train cohort.csv --outcome rp2 --dose mld=Lungs-GTV:Dmean --feature age --out rp2.json
+    Example: rtocl train cohort.csv --outcome rp2 --dose mld=Lungs-GTV:Dmean --feature age --out mine.json
     """
     with working():
         from rtocl._api.learning import check_training_target
@@ -70,8 +70,8 @@ def train(
             seed=seed,
         )
         written = result.save(out, force=force)
-    best = min(result.errors.values())
-    rows = [(name, f"{error:.4f}", "chosen" * (error == best)) for name, error in result.errors.items()]
+    best = min(result.brier_scores.values())
+    rows = [(name, f"{error:.4f}", "chosen" * (error == best)) for name, error in result.brier_scores.items()]
     table(("Candidate", "Brier score in selection", ""), rows)
     say(f"\n{result.model.name}: {result.model.source}.")
     say(result.model.validation.replace(": ", ":\n  ").replace("; ", "\n  "))
@@ -99,11 +99,12 @@ def risk(
     Example: rtocl risk rp2-niezink-2023 plans/lung --set age=67 --set smoker=no
     """
     with working():
-        from rtocl._api.learning import as_table, validate
+        from rtocl._api.learning import as_table
         from rtocl.io.dicom.files import is_archive
+        from rtocl.io.plan_folder import is_plan_folder
 
         loaded = rtocl.load_model(model)
-        is_plan = any((subject / name).exists() for name in ("summary.json", "data/plan.json"))
+        is_plan = is_plan_folder(subject)
         single = subject.is_dir() or subject.name.upper() == "DICOMDIR" or is_archive(subject)
         if single and outcome:
             raise InputError("--outcome names a column of a table. Leave it out for one patient.")
@@ -115,8 +116,9 @@ def risk(
             raise InputError("--structure, --structure-set and --rtdose choose among DICOM files. Leave them out here.")
         else:
             read = rtocl.load_plan(subject) if is_plan else as_table(subject, loaded.predictor.used)
-        risks = rtocl.predict_risk(loaded, read, context=read_facts(context, set_))
-        validation = validate(read, risks, outcome) if outcome else None
+        facts = read_facts(context, set_)
+        risks = rtocl.predict_risk(loaded, read, context=facts)
+        validation = rtocl.validate(loaded, read, outcome=outcome, context=facts) if outcome else None
     if as_json:
         result: dict[str, Any] = {"risk": risks[0] if single else risks.tolist()}
         result |= {"simulated": True} if loaded.simulated else {}

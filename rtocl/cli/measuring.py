@@ -44,29 +44,17 @@ def models(
     Example: rtocl models rp2-appelt-2014
     """
     with working():
+        from rtocl.report.tables import model_entries
+
         chosen = rtocl.published_models() if name is None else [rtocl.load_model(name)]
     for model in chosen:
         say(model.name + " (SIMULATED patients; not clinical)" * model.simulated)
-        entries = [
-            ("Outcome", model.outcome),
-            ("Dose", ", ".join(f"{n} = {d.feature} in {d.unit}" for n, d in model.dose.items())),
-        ]
+        entries = model_entries(model)
         if name is None:
-            entries += [("Context", ", ".join(each.name for each in model.context)), ("Source", model.source)]
-        else:
-            entries += [("" if i else "Context", str(each)) for i, each in enumerate(model.context)]
-            entries += [
-                ("Doses", model.convention),
-                ("Source", model.source),
-                ("Tested", model.validation),
-                ("Limits", model.limits),
-            ]
-            entries += [
-                ("Ranges", "; ".join(f"{key} {low:.4g} to {high:.4g}" for key, (low, high) in model.ranges.items()))
-            ]
+            entries = [(label, text) for label, text in entries if label in ("Outcome", "Dose", "Source")]
+            entries[-1:-1] = [("Context", ", ".join(each.name for each in model.context))] * bool(model.context)
         for label, text in entries:
-            if text:
-                say(textwrap.fill(text, 100, initial_indent=f"  {label:9}", subsequent_indent=" " * 11))
+            say(textwrap.fill(text, 100, initial_indent=f"  {label:9}", subsequent_indent=" " * 11))
         say()
     if name is None:
         say("Read a model's limits before using it: rtocl models NAME")

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 import rtocl
 from rtocl.cli.terminal import pairs
+from rtocl.errors import InputError
 
 PlanFolder = Annotated[Path, Argument(metavar="PLAN", help="A folder that plan or adapt wrote.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
@@ -19,6 +20,12 @@ Structures = Annotated[
 Series = Annotated[str | None, Option(metavar="NUMBER", help="Which CT, as rtocl inspect lists them.")]
 StructureSet = Annotated[str | None, Option(metavar="NUMBER|FILE", help="Which structure set, if there are several.")]
 Doses = Annotated[list[str] | None, Option(metavar="NUMBER|FILE", help="Which dose, likewise; repeat to sum several.")]
+Models = Annotated[list[str] | None, Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")]
+MaxRisks = Annotated[list[float] | None, Option(metavar="P", help="Its limit, from 0 to 1; one for each --model.")]
+Protocol = Annotated[str, Option(metavar="NAME|FILE", help="nsclc, maragno2024, or a TOML file.")]
+Grid = Annotated[float | None, Option(metavar="MM", help="The dose grid; by default the protocol's.")]
+Modality = Annotated[str, Option(metavar="proton|photon", help="Photons are not sequenced into leaves.")]
+Robust = Annotated[bool, Option("--robust", help="Keep coverage, the cord and any risk limit under errors.")]
 Machine = Annotated[Path | None, Option(metavar="FILE", help="An MCsquare beam model; by default generic.")]
 Calibration = Annotated[
     Path | None, Option(metavar="FILE|DIR", help="HU against density or stopping power; by default generic.")
@@ -29,6 +36,22 @@ Facts = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="A fact about the patient; LOW..HIGH if uncertain.")
 ]
 Context = Annotated[Path | None, Option(metavar="FILE", help="Such facts in TOML, JSON, CSV or Excel; --set wins.")]
+
+
+def check_out(kind: str, out: Path | None, *, force: bool) -> None:
+    """Refuse a folder before the work, and not after it."""
+    from rtocl._api.outputs import check_output
+
+    if out is not None:
+        check_output(kind, out, force=force)
+
+
+def paired(names: list[str] | None, numbers: list[float] | None, first: str, second: str) -> list[tuple[Any, float]]:
+    """Each model of a repeated option, with its number."""
+    names, numbers = names or [], numbers or []
+    if len(names) != len(numbers):
+        raise InputError(f"There are {len(names)} {first} and {len(numbers)} {second}. Give them in pairs.")
+    return list(zip(map(rtocl.load_model, names), numbers, strict=True))
 
 
 def read_facts(file: Path | None, settings: list[str] | None) -> dict[str, Any]:

@@ -6,8 +6,23 @@ from typing import Annotated
 from typer import Option
 
 import rtocl
-from rtocl.cli.options import Calibration, Dicom, Force, Machine, Out, Series, Structures, StructureSet, read_structures
-from rtocl.cli.results import show_plan, show_structures
+from rtocl.cli.options import (
+    Calibration,
+    Dicom,
+    Force,
+    Grid,
+    Machine,
+    Modality,
+    Out,
+    Protocol,
+    Robust,
+    Series,
+    Structures,
+    StructureSet,
+    check_out,
+    read_structures,
+)
+from rtocl.cli.results import say_written, show_plan
 from rtocl.cli.terminal import say, working
 from rtocl.errors import InputError
 
@@ -19,26 +34,25 @@ def demo(out: Out = Path("plans/demo"), force: Force = False) -> None:
     """
     with working():
         adapted = rtocl.demo(out, force=force)
-    show_structures(adapted)
-    show_plan(adapted)
-    say(f"\nWrote {out / 'patient'}, {out / 'baseline'} and {out / 'adapted'}.")
+    show_plan(adapted, structures=True)
+    say(f"\nWrote {out / 'patient'}, {out / 'baseline'} and {out / 'adapted'}. Open {out / 'adapted/report.html'}.")
 
 
 def plan(
     dicom: Dicom,
     out: Out,
-    protocol: Annotated[str, Option(metavar="NAME|FILE", help="nsclc, maragno2024, or a TOML file.")] = "nsclc",
+    protocol: Protocol = "nsclc",
     structure: Structures = None,
     series: Series = None,
     structure_set: StructureSet = None,
     gantry: Annotated[str | None, Option(metavar="DEG,...", help="IEC angles; by default from the anatomy.")] = None,
-    grid: Annotated[float | None, Option(metavar="MM", help="The dose grid; by default the protocol's.")] = None,
-    modality: Annotated[str, Option(metavar="proton|photon", help="Photons are not sequenced into leaves.")] = "proton",
+    grid: Grid = None,
+    modality: Modality = "proton",
     engine: Annotated[str, Option(metavar="pencil|opentps", help="Analytical, or proton Monte Carlo.")] = "pencil",
     machine: Machine = None,
     calibration: Calibration = None,
     primaries: Annotated[int | None, Option(metavar="N", help="For opentps: the protons for each spot.")] = None,
-    robust: Annotated[bool, Option("--robust", help="Keep coverage and the cord's limit under errors.")] = False,
+    robust: Robust = False,
     solver: Annotated[str, Option(metavar="NAME", help="native, clarabel or gurobi.")] = "native",
     force: Force = False,
 ) -> None:
@@ -47,9 +61,7 @@ def plan(
     Example: rtocl plan patients/lung --structure GTV=GTV-1 --out plans/lung
     """
     with working():
-        from rtocl._api.outputs import check_output
-
-        check_output("plan", out, force=force)
+        check_out("plan", out, force=force)
         angles = None if gantry is None else _angles(gantry)
         patient = rtocl.load_patient(
             dicom, structures=read_structures(structure), series=series, structure_set=structure_set
@@ -68,9 +80,8 @@ def plan(
             solver=solver,
         )
         result.save(out, force=force)
-    show_structures(result)
-    show_plan(result)
-    say(f"\nWrote {out}.")
+    show_plan(result, structures=True)
+    say_written(out)
 
 
 def _angles(text: str) -> list[float]:

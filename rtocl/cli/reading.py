@@ -119,7 +119,7 @@ def recompute(
 ) -> None:
     """Compute the dose of an RT Ion Plan on its CT, and write it as an RT Dose.
 
-    Example: rtocl recompute patients/lung --rtplan plans/lung/dicom/RP.dcm --out plans/lung-again.dcm
+    Example: rtocl recompute patients/lung --rtplan plans/lung/dicom/RP.dcm --out again.dcm
     """
     with working():
         from rtocl.io.staging import check_files

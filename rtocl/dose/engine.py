@@ -39,14 +39,12 @@ class Engine(ABC, Generic[AnyField]):
     """A kind of radiation, a machine, and a way to compute their dose.
 
     Attributes:
-        unit: What one unit of a beamlet's weight is.
         caveats: Known limits, which every report states.
         fan_deg: The default beams' angles from their middle.
     """
 
     modality: ClassVar[str]
     name: ClassVar[str]
-    unit: ClassVar[str]
     caveats: ClassVar[tuple[str, ...]]
     fan_deg: ClassVar[tuple[int, ...]]
 

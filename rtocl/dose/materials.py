@@ -1,6 +1,5 @@
 """Materials, by the numbers that MCsquare gives them."""
 
-WATER = 17
 PMMA = 64
 
 # Mass stopping power relative to water at 100 MeV, for the numbers 1 to 82. Source: the Geant4 tables of MCsquare

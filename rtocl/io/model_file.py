@@ -78,6 +78,14 @@ def read_model(name_or_path: str | Path) -> RiskModel:
         return checked.build()
 
 
+def model_text(model: RiskModel) -> str:
+    return ModelData.of(model).model_dump_json(exclude_defaults=True) + "\n"
+
+
+def is_published(model: RiskModel) -> bool:
+    return model.name in PUBLISHED and model_text(model) == model_text(PUBLISHED[model.name])
+
+
 def write_model(model: RiskModel, path: Path) -> None:
     with staged_file(path) as staged:
-        staged.write_text(ModelData.of(model).model_dump_json(exclude_defaults=True) + "\n", encoding="utf-8")
+        staged.write_bytes(model_text(model).encode())

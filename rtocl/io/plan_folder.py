@@ -31,9 +31,10 @@ from rtocl.patient.structure import Slab, Structure
 from rtocl.planning.case import Case, GoalResult
 
 CONTENTS = (
-    *("summary.json", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png", "fluence.png"),
+    *("summary.json", "report.html", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png", "fluence.png"),
     *("dicom", "dicom/R[DPS].dcm", "data", "data/plan.json", "data/patient.npz", "data/matrix.npz"),
 )
+ESSENTIALS = ("summary.json", "report.html", "dicom/RD.dcm", "data/plan.json", "data/patient.npz", "data/matrix.npz")
 _REQUESTS: dict[str, Any] = {"max_risk": RiskLimit, "min_benefit": BenefitLimit, "weight": RiskTerm}
 _STORED_AS_IS = ("objective", "gap", "solver", "unchanged")
 
@@ -56,6 +57,7 @@ def write_plan(plan: AssessedPlan, folder: Path) -> None:
         "seconds": dict(plan.seconds),
         "warnings": plan.warnings,
         "baseline_warnings": plan.baseline_warnings,
+        "commands": plan.commands,
         "robust_goals": list(map(asdict, plan.robust_goals)),
         "protocol": ProtocolData.of(plan.case.protocol).model_dump(),
         "patient": {
@@ -103,6 +105,11 @@ def _seal(description: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
 
 
+def is_plan_folder(path: Path) -> bool:
+    """Whether it is meant to be one. It may be damaged."""
+    return any((path / name).exists() for name in ("summary.json", "data/plan.json"))
+
+
 def read_plan(folder: Path) -> AssessedPlan:
     if not (path := folder / "data" / "plan.json").is_file():
         raise InputError(f"{folder}: this is not a plan folder, as it has no data/plan.json. Make one with rtocl plan.")
@@ -124,6 +131,7 @@ def read_plan(folder: Path) -> AssessedPlan:
             seconds=stored["seconds"],
             warnings=tuple(stored["warnings"]),
             baseline_warnings=tuple(stored["baseline_warnings"]),
+            commands=tuple(stored["commands"]),
             risks=tuple(map(_risk, stored["risks"])),
             **{key: stored[key] for key in _STORED_AS_IS},
         )

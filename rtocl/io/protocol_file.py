@@ -4,6 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
+import tomli_w
 from pydantic import AfterValidator, Field
 
 from rtocl.dose.settings import BeamSettings
@@ -116,6 +117,10 @@ class ProtocolData(Strict):
         )
         data["robustness"] = asdict(protocol.uncertainty) | {"goals": list(map(str, protocol.robustness))}
         return cls.model_validate(data)
+
+
+def protocol_text(protocol: Protocol) -> str:
+    return tomli_w.dumps(ProtocolData.of(protocol).model_dump())
 
 
 def read_protocol(name_or_path: str | Path) -> Protocol:

@@ -57,6 +57,20 @@ def staged_file(path: Path) -> Iterator[Path]:
         staged.replace(target)
 
 
+def remove_leftovers(folder: Path) -> None:
+    """What a process that was killed had staged in a folder. Nothing else may be writing there."""
+    for ending in ("part", "old"):
+        for path in folder.glob(f".*.{'[0-9a-f]' * 8}.{ending}"):
+            _remove(path)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    elif path.exists():
+        path.unlink()
+
+
 @contextmanager
 def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
     target = path.resolve()
@@ -71,7 +85,4 @@ def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
         reason = getattr(cause, "strerror", None) or cause
         raise InputError(f"{path}: cannot be written ({reason}). Free space, or write elsewhere.") from error
     finally:
-        if staged.is_dir():
-            shutil.rmtree(staged, ignore_errors=True)
-        elif staged.exists():
-            staged.unlink()
+        _remove(staged)

@@ -1,5 +1,6 @@
 """What a plan folder says about its plan: summary.json and metrics.csv."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -58,12 +59,18 @@ def summarise(plan: AssessedPlan) -> dict[str, Any]:
         ],
         "seconds": {stage: round(seconds, 3) for stage, seconds in plan.seconds.items()},
         "warnings": list(plan.warnings),
+        "commands": list(plan.commands),
     }
     if case.robust:
         summary["robustness"] = asdict(case.protocol.uncertainty) | {"goals": [g.summary() for g in plan.robust_goals]}
     if plan.baseline_metrics:
         summary |= {"unchanged": plan.unchanged, "baseline_metrics": plan.baseline_metrics}
     return summary
+
+
+def metric_columns(metrics: Mapping[str, Mapping[str, float]], prefix: str = "") -> dict[str, float]:
+    """The dose metrics as one row, with headers such as "PTV D98"."""
+    return {f"{prefix}{name} {key}": v for name, own in metrics.items() for key, v in own.items() if key != "Volume"}
 
 
 def write_metrics(plan: AssessedPlan, path: Path) -> None:

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from rtocl.adaptation.sweep import Sweep
-from rtocl.io.summary import heading
-from rtocl.io.text import write_csv, write_json
+from rtocl.io.summary import heading, metric_columns
+from rtocl.io.text import aligned, write_json, write_rows
 
-CONTENTS = ("sweep.csv", "sweep.png", "sweep.json")
+CONTENTS = ("sweep.csv", "sweep.png", "sweep.json", "report.html")
 
 
 def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
@@ -28,19 +28,12 @@ def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
         }
         if sweep.plan.case.robust:
             row["worst_risk"] = plan.risks[-1].worst_risk if plan else None
-        metrics = plan.metrics if plan else {}
-        rows.append(
-            row
-            | {f"{name} {metric}": v for name in metrics for metric, v in metrics[name].items() if metric != "Volume"}
-        )
-    columns = dict.fromkeys(key for row in rows for key in row)
-    return [columns | row for row in rows]
+        rows.append(row | (metric_columns(plan.metrics) if plan else {}))
+    return aligned(rows)
 
 
-def write_sweep(sweep: Sweep, folder: Path) -> None:
-    rows = sweep_rows(sweep)
-    write_csv(folder / "sweep.csv", [rows[0], *(row.values() for row in rows)])
-    about = {
+def summarise_sweep(sweep: Sweep) -> dict[str, Any]:
+    return {
         **heading(),
         "protocol": sweep.plan.case.protocol.name,
         "model": sweep.limit.model.name,
@@ -48,6 +41,11 @@ def write_sweep(sweep: Sweep, folder: Path) -> None:
         "alpha": sweep.limit.alpha,
         "trust_region": sweep.limit.trust_region,
         "context": dict(sweep.context),
-        "warnings": sweep.warnings,
+        "warnings": list(sweep.warnings),
+        "commands": list(sweep.commands),
     }
-    write_json(folder / "sweep.json", about)
+
+
+def write_sweep(sweep: Sweep, folder: Path) -> None:
+    write_rows(folder / "sweep.csv", sweep_rows(sweep))
+    write_json(folder / "sweep.json", summarise_sweep(sweep))

@@ -14,8 +14,9 @@ from rtocl import _limits
 from rtocl.errors import InputError
 from rtocl.io.staging import staged_file
 from rtocl.io.text import read_text, write_csv
+from rtocl.patient.names import name_key
 from rtocl.risk.context import MISSING
-from rtocl.risk.table import Cell, Table, header_key
+from rtocl.risk.table import Cell, Table, as_text
 
 _POINT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _COMMA = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)?", re.IGNORECASE)
@@ -57,9 +58,14 @@ def write_table(frame: Any, path: Path) -> None:
         write_csv(staged, [frame.columns, *frame.astype(object).where(frame.notna(), None).to_numpy().tolist()])
 
 
-def read_table(path: Path, expected: Collection[str] = ()) -> Table:
-    """The table in a file. `expected` headers help to find it below a title, or among sheets."""
-    wanted = set(map(header_key, expected))
+def read_table(path: Path, expected: Collection[str] = (), *, text: Collection[str] = ()) -> Table:
+    """The table in a file.
+
+    Args:
+        expected: Headers that help to find it below a title, or among sheets.
+        text: Columns that stay as they were typed, so that 007 is not 7.
+    """
+    wanted = set(map(name_key, expected))
     rows, delimiter = _read(path, wanted)
     if not rows:
         raise InputError(f"{path}: the file is empty. Give a table with a header and a row for each patient.")
@@ -71,8 +77,7 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
         if any(cell not in (None, "") for cell in cells[len(header) :]) or (delimiter and len(cells) < named):
             raise InputError(
                 f"{path}, row {number}: it has {len(cells)} fields, and the header {len(header)}. Correct "
-                f"or remove the "
-                "row; a value that holds the separator needs quotes."
+                "or remove the row; a value that holds the separator needs quotes."
             )
     if not body:
         raise InputError(f"{path}: there is no row below the header.")
@@ -84,8 +89,13 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
         if name or any(cell not in (None, "") for cell in cells):
             raw[name or f"unnamed {i + 1}"] = cells
     numbers = [number for number, _ in body]
-    mark = _decimal_mark(raw, delimiter)
-    return Table({name: _column(cells, mark, f"{path}: {name}") for name, cells in raw.items()}, str(path), numbers)
+    typed = {name for name in raw if name_key(name) in map(name_key, text)}
+    mark = _decimal_mark({name: cells for name, cells in raw.items() if name not in typed}, delimiter)
+    columns: dict[str, list[Cell]] = {
+        name: [as_text(cell) or None for cell in cells] if name in typed else _column(cells, mark, f"{path}: {name}")
+        for name, cells in raw.items()
+    }
+    return Table(columns, str(path), numbers)
 
 
 def _clean(cell: Any) -> Any:
@@ -101,7 +111,7 @@ def _filled(rows: Any) -> list[_Row]:
 
 
 def _matches(cells: Sequence[Any], wanted: set[str]) -> int:
-    return len(wanted & set(map(header_key, cells)))
+    return len(wanted & set(map(name_key, cells)))
 
 
 def _header(rows: Sequence[_Row], wanted: set[str]) -> int:

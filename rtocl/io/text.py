@@ -6,7 +6,7 @@ import json
 import math
 import tomllib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -124,6 +124,17 @@ def write_json(path: Path, data: Any, indent: int | None = 2) -> None:
 def write_csv(path: Path, rows: Iterable[Iterable[Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows(map(_as_text, row) for row in rows)
+
+
+def aligned(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The rows with the same keys in the same order, and None where one had no value."""
+    columns = dict.fromkeys(key for row in rows for key in row)
+    return [columns | row for row in rows]
+
+
+def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    """`aligned` rows as CSV."""
+    write_csv(path, [rows[0], *(row.values() for row in rows)])
 
 
 def _as_text(cell: Any) -> Any:

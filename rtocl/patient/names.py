@@ -47,8 +47,9 @@ def _key(name: str) -> str:
     return re.sub(r"[^\w+]|_", "", plain)
 
 
-def _loose(name: str) -> str:
-    return re.sub(r"[\s_]+", "", name).casefold()
+def name_key(name: object) -> str:
+    """Names that differ only in case, spaces and underscores are the same."""
+    return re.sub(r"[\s_]+", "", str(name)).casefold()
 
 
 def standard_spelling(name: str) -> str:
@@ -134,7 +135,7 @@ def _spelling(name: str, names: Collection[str]) -> str | None:
     """The name as it is written among `names`, if case and spaces are all that differ."""
     if name in names:
         return name
-    same = [other for other in names if _loose(other) == _loose(name)]
+    same = [other for other in names if name_key(other) == name_key(name)]
     return same[0] if len(same) == 1 else None
 
 

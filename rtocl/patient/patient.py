@@ -35,6 +35,7 @@ class Patient:
         structures: The standard structures, then all others under their own names.
         origins: For each standard structure, in words, where it came from.
         warnings: Doubts about the input; plans repeat them.
+        read_options: The choices that it was read with, as the words of a command line.
     """
 
     ct: Image
@@ -44,6 +45,7 @@ class Patient:
     warnings: tuple[str, ...] = ()
     study: Study = field(default_factory=Study)
     read_seconds: float = 0.0
+    read_options: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Patient: CT of {self.ct.grid.size}, {self.position}, structures {', '.join(self.structures)}>"

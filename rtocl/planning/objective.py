@@ -35,10 +35,6 @@ class Objective:
                 constant += term.dose_gy**2 * float(weights.sum())
         return cls(quadratic, linear, constant)
 
-    def __call__(self, dose: Floats) -> float:
-        dose = dose.ravel()
-        return float(np.einsum("i,i", self.quadratic * dose + self.linear, dose)) + self.constant
-
 
 def _ring(term: Term, evaluator: Evaluator) -> Floats:
     grid = evaluator.grid

@@ -1,1 +1,1 @@
-"""Figures. Nothing here computes a result."""
+"""Tables, figures and the HTML report. Nothing here computes a result."""

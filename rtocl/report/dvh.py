@@ -37,7 +37,10 @@ def plot_dvhs(axes: Axes, doses: Mapping[str, tuple[AssessedPlan, Image]]) -> No
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
 
 
+def labelled_doses(plan: AssessedPlan) -> dict[str, Image]:
+    return {"Baseline": plan.original_dose} | ({"Adapted": plan.dose} if plan.baseline_dose else {})
+
+
 def draw_dvh(plan: AssessedPlan, path: Path, note: str) -> None:
-    doses = {"baseline": plan.original_dose} | ({"adapted": plan.dose} if plan.baseline_dose else {})
     with canvas(path, "Dose-volume histograms", (10, 6), note) as figure:
-        plot_dvhs(figure.subplots(), {label: (plan, dose) for label, dose in doses.items()})
+        plot_dvhs(figure.subplots(), {label: (plan, dose) for label, dose in labelled_doses(plan).items()})

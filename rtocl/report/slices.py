@@ -17,8 +17,54 @@ from rtocl.report.canvas import canvas
 from rtocl.report.dvh import shown_structures
 
 _PIXEL_MM = 1.0
-# For each plane: the patient axes across and up the page, and the letters at the left, right, bottom and top.
-_PLANES = {"axial": (0, 1, "RLPA"), "coronal": (0, 2, "RLIS"), "sagittal": (1, 2, "APIS")}
+WINDOW_HU = (-1000, 500)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The patient axes across and up the page, and the letters at the left, right, bottom and top."""
+
+    across: int
+    up: int
+    letters: str
+
+    @property
+    def normal(self) -> int:
+        return 3 - self.across - self.up
+
+    @property
+    def downwards(self) -> bool:
+        """Whether the second axis in fact runs down the page: y points to the back."""
+        return self.up == 1
+
+
+PLANES = {"axial": Plane(0, 1, "RLPA"), "coronal": Plane(0, 2, "RLIS"), "sagittal": Plane(1, 2, "APIS")}
+
+
+def shown_box(plan: AssessedPlan) -> tuple[Floats, Floats]:
+    """The corners of the body, along the lungs and the PTV."""
+    patient = plan.case.patient
+    lower, upper = patient.structure("Body").bounds_mm
+    inner = [patient.structure(name).bounds_mm for name in ("Lungs", "PTV")]
+    bottom = max(lower[2], min(box[0][2] for box in inner) - 25)
+    top = min(upper[2], max(box[1][2] for box in inner) + 25)
+    return np.r_[lower[:2] - 8, bottom], np.r_[upper[:2] + 8, top]
+
+
+def contoured(plan: AssessedPlan) -> list[str]:
+    return [name for name in shown_structures(plan) if name != "Body"]
+
+
+def opacity(share: Floats) -> Floats:
+    """Of a dose wash, by the share of the highest dose. Low doses fade out."""
+    return np.asarray(0.75 * np.clip(np.abs(share) / 0.12, 0, 1))
+
+
+def resample(image: Image, grid: Grid, outside: float) -> Floats:
+    steps, start = np.divide(grid.spacing_mm, image.grid.spacing_mm), image.grid.coordinates(grid.origin_mm)
+    return np.asarray(
+        ndimage.affine_transform(image.values, steps[::-1], start[::-1], grid.shape, np.float32, order=1, cval=outside)
+    )
 
 
 @dataclass(frozen=True)
@@ -33,63 +79,47 @@ class Cut:
 
     @classmethod
     def through(cls, plan: AssessedPlan, name: str) -> "Cut":
-        patient = plan.case.patient
-        normal = 3 - sum(_PLANES[name][:2])
-        lower, upper = (
-            corner + margin for corner, margin in zip(patient.structure("Body").bounds_mm, (-8, 8), strict=True)
-        )
-        lungs = [patient.structure(each).bounds_mm for each in ("Lungs", "PTV")]
-        lower[2] = max(lower[2] + 8, min(box[0][2] for box in lungs) - 25)
-        upper[2] = min(upper[2] - 8, max(box[1][2] for box in lungs) + 25)
+        patient, normal, (lower, upper) = plan.case.patient, PLANES[name].normal, shown_box(plan)
         lower[normal] = upper[normal] = round(patient.structure("PTV").centroid_mm[normal])
         grid = Grid.covering(lower, upper, _PIXEL_MM)
-        names = [each for each in shown_structures(plan) if each != "Body"]
         masks = {
-            each: ndimage.gaussian_filter(patient.structures[each].mask(grid).squeeze() * 1.0, 1) for each in names
+            each: ndimage.gaussian_filter(patient.structures[each].mask(grid).squeeze() * 1.0, 1)
+            for each in contoured(plan)
         }
-        return cls(
-            name, grid, _resample(patient.ct, grid, -1000), patient.structure("Body").mask(grid).squeeze(), masks
-        )
+        ct, body = resample(patient.ct, grid, -1000), patient.structure("Body").mask(grid)
+        return cls(name, grid, ct.squeeze(), body.squeeze(), masks)
 
     def read(self, dose: Image) -> Floats:
-        return _resample(dose, self.grid, 0)
+        return resample(dose, self.grid, 0).squeeze()
 
     def draw(
         self, axes: Axes, dose: Floats, colours: dict[str, str], cmap: str, limits: tuple[float, float]
     ) -> AxesImage:
-        across, up, letters = _PLANES[self.name]
-        xs, ys = self.grid.axis(across), self.grid.axis(up)
+        plane = PLANES[self.name]
+        xs, ys = self.grid.axis(plane.across), self.grid.axis(plane.up)
         extent = (xs[0] - _PIXEL_MM / 2, xs[-1] + _PIXEL_MM / 2, ys[0] - _PIXEL_MM / 2, ys[-1] + _PIXEL_MM / 2)
-        axes.imshow(self.ct, cmap="gray", vmin=-1000, vmax=500, origin="lower", extent=extent)
-        opacity = 0.75 * self.body * np.clip(np.abs(dose) / (0.12 * limits[1]), 0, 1)
-        image = axes.imshow(
-            dose, cmap=cmap, vmin=limits[0], vmax=limits[1], alpha=opacity, origin="lower", extent=extent
-        )
+        axes.imshow(self.ct, cmap="gray", vmin=WINDOW_HU[0], vmax=WINDOW_HU[1], origin="lower", extent=extent)
+        alpha = self.body * opacity(dose / limits[1])
+        image = axes.imshow(dose, cmap=cmap, vmin=limits[0], vmax=limits[1], alpha=alpha, origin="lower", extent=extent)
         for name, mask in reversed(self.masks.items()):
             if mask.max() > 0.5:
                 axes.contour(xs, ys, mask, [0.5], colors=colours[name], linewidths=1.1)
-        if self.name == "axial":
+        if plane.downwards:
             axes.invert_yaxis()
-        for letter, place in zip(letters, ((0.025, 0.5), (0.975, 0.5), (0.5, 0.04), (0.5, 0.96)), strict=True):
+        for letter, place in zip(plane.letters, ((0.025, 0.5), (0.975, 0.5), (0.5, 0.04), (0.5, 0.96)), strict=True):
             box = {"facecolor": "black", "edgecolor": "none", "pad": 1}
             axes.text(*place, letter, color="white", ha="center", va="center", transform=axes.transAxes, bbox=box)
-        axes.set(xlabel=f"{'xyz'[across]} (mm)", ylabel=f"{'xyz'[up]} (mm)")
+        axes.set(xlabel=f"{'xyz'[plane.across]} (mm)", ylabel=f"{'xyz'[plane.up]} (mm)")
         return image
 
     @property
     def title(self) -> str:
-        normal = 3 - sum(_PLANES[self.name][:2])
+        normal = PLANES[self.name].normal
         return f"{self.name}, {'xyz'[normal]} = {self.grid.origin_mm[normal]:g} mm"
 
     @property
     def aspect(self) -> float:
         return float(self.ct.shape[1] / self.ct.shape[0])
-
-
-def _resample(image: Image, grid: Grid, outside: float) -> Floats:
-    index = image.grid.coordinates(grid.centres(np.arange(grid.voxels)))
-    values = ndimage.map_coordinates(image.values, index.T[::-1], output=float, order=1, cval=outside)
-    return np.asarray(values.reshape(grid.shape).squeeze())
 
 
 def contour_colours(plan: AssessedPlan) -> dict[str, str]:
@@ -103,7 +133,7 @@ def _legend(figure: Figure, cut: Cut, colours: dict[str, str]) -> None:
 
 
 def draw_dose(plan: AssessedPlan, path: Path, note: str) -> None:
-    cuts, colours = [Cut.through(plan, name) for name in _PLANES], contour_colours(plan)
+    cuts, colours = [Cut.through(plan, name) for name in PLANES], contour_colours(plan)
     widths = [cut.aspect for cut in cuts]
     with canvas(path, "Dose", (17, 13 / sum(widths) + 1.4), note) as figure:
         panels = figure.subplots(1, 3, width_ratios=widths)

@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rtocl.adaptation.sweep import Point, Sweep
-from rtocl.dose.metrics import Feature, Metric
 from rtocl.report.canvas import canvas
 from rtocl.report.figures import provenance
+from rtocl.report.tables import key_features
 
 
 def draw_sweep(sweep: Sweep, path: Path) -> None:
     model, plan = sweep.limit.model, sweep.plan
-    features = list(dict.fromkeys([Feature("PTV", Metric("D", 98)), *(each.feature for each in model.dose.values())]))
+    features = key_features(model)
     names = list(dict.fromkeys(point.feature for point in sweep.points))
     title = f"{model.name}: the adapted plan by " + (
         f"context, at a limit of {sweep.points[0].max_risk:g}" if names[0] else "risk limit"

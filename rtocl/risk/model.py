@@ -1,6 +1,6 @@
 """A risk model: a predictor whose inputs are dose features of a plan and facts about the patient."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -173,6 +173,12 @@ class RiskModel:
                     f"{where.format(len(outside))}, at {outside[0]:.4g}. The risk there is an extrapolation."
                 )
         return doubts
+
+    def ceiling_doubts(self, risks: Iterable[float | None]) -> list[str]:
+        return [
+            f"A risk of {ceiling:g} by {self.name} means 'at most': the value is not published."
+            for ceiling in sorted(set(self.ceilings).intersection(risks))
+        ]
 
     def fractionation_doubts(self, fractions: int, prescription_gy: float) -> list[str]:
         """A warning if a course is far from the model's: rtocl converts no dose between fractionations."""

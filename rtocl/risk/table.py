@@ -1,6 +1,5 @@
 """A table of patients, and reading its columns as what a model takes them for."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ from rtocl._arrays import Floats
 from rtocl.errors import InputError, did_you_mean, located
 from rtocl.ocl._encoding import is_missing
 from rtocl.ocl._types import Category
+from rtocl.patient.names import name_key
 from rtocl.planning.protocol import HIGHEST_DOSE_GY
 from rtocl.risk.context import ContextInput
 from rtocl.risk.model import DoseInput, RiskModel
@@ -18,9 +18,9 @@ from rtocl.risk.model import DoseInput, RiskModel
 Cell = float | str | None
 
 
-def header_key(name: object) -> str:
-    """Headers that differ only in case, spaces and underscores are the same."""
-    return re.sub(r"[\s_]+", "", str(name)).casefold()
+def as_text(cell: object) -> str:
+    """A whole number has no decimals, and a missing value is empty."""
+    return "" if cell is None else f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Table:
 
     def find(self, name: str) -> str:
         """The header that a name refers to."""
-        same = [name] if name in self.columns else [own for own in self.columns if header_key(own) == header_key(name)]
+        same = [name] if name in self.columns else [own for own in self.columns if name_key(own) == name_key(name)]
         if len(same) != 1:
             shown = ", ".join(list(self.columns)[:30]) + ", ..." * (len(self.columns) > 30)
             raise InputError(

@@ -8,8 +8,8 @@ import numpy as np
 from rtocl import _progress
 from rtocl.errors import InputError, did_you_mean
 from rtocl.ocl._selection import Selection, folds, select_model
-from rtocl.risk.cohort import Cohort
 from rtocl.risk.model import RiskModel
+from rtocl.risk.training_set import TrainingSet
 from rtocl.risk.validation import Validation
 
 _LEARNERS = {"logistic": "linear", **{name: name for name in ("svm", "tree", "forest", "boosting", "network")}}
@@ -21,18 +21,18 @@ class Trained:
 
     Attributes:
         validation: Each patient's risk from a model that was chosen, tuned and fitted without that patient.
-        errors: The Brier score by which each candidate was judged.
+        brier_scores: That by which each candidate was judged.
     """
 
     model: RiskModel
     learner: str
     validation: Validation
-    errors: Mapping[str, float]
+    brier_scores: Mapping[str, float]
     warnings: tuple[str, ...]
 
 
 def train(
-    cohort: Cohort, *, name: str, learner: str, bootstrap: int, monotone: bool, trust_region: bool, seed: int
+    cohort: TrainingSet, *, name: str, learner: str, bootstrap: int, monotone: bool, trust_region: bool, seed: int
 ) -> Trained:
     if learner != "auto" and learner not in _LEARNERS:
         raise InputError(

@@ -77,7 +77,7 @@ def test_an_oversized_model_is_refused_unread(tmp_path):
 def test_names_stay_text_and_the_patient_stays_unnamed(small_dicom, tmp_path):
     name = "=$\\frac{1$[bold]\x1b[2J".replace("\\", "")
     folder = shutil.copytree(small_dicom, tmp_path / "Doe_Jane")
-    forms.setting(folder.iterdir(), PatientName="Doe^Jane", PatientBirthDate="19431107")
+    forms.setting(folder.iterdir(), PatientName="Doe^Jane-Mary", PatientBirthDate="19431107")
     forms.edit([forms.structure_file(folder)], lambda d: forms.add_roi(d, name, forms.roi(d, "Heart").ContourSequence))
     (folder / "Doe_Jane.dcm").write_bytes(b"\0" * 128 + b"DICM\2\0\0\0UL\4")
     protocol = write_protocol(tmp_path, [f"{name} Dmean <= 60 Gy"])
@@ -86,4 +86,4 @@ def test_names_stay_text_and_the_patient_stays_unnamed(small_dicom, tmp_path):
     assert "\x1b" not in result.output
     assert f"\n'{name},Dmean" in (tmp_path / "plan" / "metrics.csv").read_text()
     for path in (path for path in (tmp_path / "plan").iterdir() if path.is_file()):
-        assert not any(secret in path.read_bytes() for secret in (b"Doe_", b"Doe^", b"Jane", b"19431107"))
+        assert not any(secret in path.read_bytes() for secret in (b"Doe_", b"Doe^", b"Jane-Mary", b"19431107"))

@@ -7,7 +7,6 @@ from scipy.optimize import nnls
 from rtocl.dose.beams import Beam
 from rtocl.dose.calibration import Calibration
 from rtocl.dose.gamma import Gamma
-from rtocl.dose.materials import WATER
 from rtocl.dose.photon.beamlets import PhotonField
 from rtocl.dose.photon.engine import PhotonPencilBeam
 from rtocl.dose.proton.engine import ProtonPencilBeam
@@ -15,6 +14,7 @@ from rtocl.dose.settings import BeamSettings
 from rtocl.io.mcsquare.engine import MonteCarlo
 from rtocl.patient.grid import Grid, Image
 
+WATER = 17  # MCsquare's number
 ALL_WATER = Calibration("water", (-1000, 0, 1000), (0, 1, 2), ((-1000, WATER),))
 
 

@@ -67,7 +67,8 @@ def test_smoothness_evens_the_fluence_and_the_solvers_agree_on_it(small_patient,
 
     rough, smooth = planned(0), planned(0.05)
     assert roughness(smooth) < roughness(rough) / 3
-    of_dose = smooth.case.problem("native").core.objective(smooth.dose.values)
+    terms, dose = smooth.case.problem("native").core.objective, smooth.dose.values.ravel()
+    of_dose = (terms.quadratic * dose + terms.linear) @ dose + terms.constant
     assert smooth.objective == pytest.approx(of_dose + 0.05 * roughness(smooth))
     assert smooth.status == "optimal"
     assert smooth.objective == pytest.approx(planned(0.05, "clarabel").objective, rel=2e-4)

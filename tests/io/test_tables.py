@@ -28,7 +28,7 @@ def test_excel_with_a_title_and_another_sheet(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Read me first"])
     sheet = book.create_sheet()
-    for row in (["Cohort"], [], ["mld", "age", "smoker"], [12.5, 61, True], ["20", 65, "no"]):
+    for row in (["TrainingSet"], [], ["mld", "age", "smoker"], [12.5, 61, True], ["20", 65, "no"]):
         sheet.append(row)
     book.save(tmp_path / "t.xlsx")
     assert rtocl.predict_risk(MODEL, tmp_path / "t.xlsx") == pytest.approx(EXPECTED)

@@ -69,7 +69,7 @@ def test_selection_does_not_leak_into_the_validation():
         .assign(mld=rng.uniform(5, 25, 120), rp2=np.arange(120) % 2)
     )
     result = train(noise, features=None, learner="auto")
-    assert result.validation.brier > max(result.validation.brier_of_prevalence, min(result.errors.values()))
+    assert result.validation.brier > max(result.validation.brier_of_prevalence, min(result.brier_scores.values()))
     assert any("no better than chance" in warning for warning in result.warnings)
     assert any("Too few events" in warning for warning in result.warnings)
 
@@ -92,7 +92,7 @@ def test_risk_never_falls_with_dose_unless_allowed(cohort, learner):
 
 def test_patient_rows_are_stored_only_for_a_trust_region(cohort, tmp_path):
     for wanted in (False, True):
-        train(cohort, trust_region=wanted).model.save(tmp_path / "model.json")
+        train(cohort, trust_region=wanted).model.save(tmp_path / "model.json", force=True)
         stored = json.loads((tmp_path / "model.json").read_text())
         assert stored["ranges"]["mld"] == [cohort.mld.min(), cohort.mld.max()]
         assert stored.get("trust_points", {}).get("mld") == (cohort.mld.tolist() if wanted else None)

@@ -15,9 +15,10 @@ from rtocl.patient.grid import Grid, Image
 
 
 class PhotonPencilBeam(Engine[PhotonField]):
+    """A weight of 1 is 100 MU."""
+
     modality = "photon"
     name = "pencil"
-    unit = "100 MU"
     fan_deg = (-105, -70, -35, 0, 35, 70, 105)
     caveats = (
         "The fluences are ideal: they are not sequenced into leaves, so the plan cannot be delivered, and leaf "

@@ -23,8 +23,9 @@ _WIDE_SPOT = 5
 
 @dataclass(frozen=True, kw_only=True)
 class ProtonEngine(Engine[ProtonField]):
+    """A weight of 1 is 1e9 protons."""
+
     modality = "proton"
-    unit = "1e9 protons"
     fan_deg = (-45, 0, 45)
 
     machine: ProtonMachine = GENERIC_MACHINE

@@ -1,5 +1,6 @@
 """Placing energy layers and spots over a target."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,16 @@ class ProtonField(Field):
     @property
     def beamlets(self) -> int:
         return sum(len(layer.spots_mm) for layer in self.layers)
+
+
+def monitor_units(
+    fields: Sequence[ProtonField], weights: Floats, machine: ProtonMachine
+) -> Iterator[tuple[ProtonField, list[tuple[Layer, Floats]]]]:
+    """Each field, with its layers and their spots' MU, for weights in 1e9 protons."""
+    ends = np.cumsum([len(layer.spots_mm) for field in fields for layer in field.layers])
+    protons = iter(np.split(weights * 1e9, ends))
+    for field in fields:
+        yield field, [(layer, next(protons) / machine.spot(layer.energy_mev).protons_per_mu) for layer in field.layers]
 
 
 def place_spots(

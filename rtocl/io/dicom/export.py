@@ -108,6 +108,11 @@ class Export:
             lambda series: on_slices(drawn, series) > 0.9,
         )
 
+    def numbers(self, series: str | int | None, structure_set: str | int | None) -> tuple[int, int]:
+        """Those of the CT and the structure set that these choices lead to."""
+        drawn = self.structure_set(structure_set)
+        return self.series.index(self.series_for(drawn, series)) + 1, self.structure_sets.index(drawn) + 1
+
     def plan_doses(self, wanted: Sequence[str | int]) -> list[PlanDose]:
         self.found.need("RTDOSE", "dose", "Export the RT Dose too.")
         chosen = [choose(self.doses, each, self.subject("doses"), "--rtdose") for each in wanted or [None]]  # type: ignore[list-item]

@@ -144,14 +144,10 @@ def is_archive(path: Path) -> bool:
 @contextmanager
 def scan(path: Path) -> Iterator[Found]:
     """Everything at or below a folder, in an archive, or beside a DICOMDIR. The files stay readable in the block."""
-    if path.name.upper() == "DICOMDIR" and path.is_file():
-        path = path.parent
-    if not path.exists():
-        raise InputError(f"{path}: there is no such folder or archive. Give the one that holds the DICOM files.")
-    found, seen = Found(path), set()
+    found, seen = Found(path := _root(path)), set()
     with ExitStack() as stack:
         entries = []
-        for each in _walk(path) if path.is_dir() else [path]:
+        for each in files_at(path):
             if (each == path or each.suffix.lower() == ".zip") and is_archive(each):
                 entries += _members(each, stack)
             else:
@@ -183,7 +179,16 @@ def _identity(file: DicomFile, modality: str) -> object:
         return hashlib.file_digest(content, "sha1").digest()
 
 
-def _walk(folder: Path) -> Iterator[Path]:
+def _root(path: Path) -> Path:
+    if not path.exists():
+        raise InputError(f"{path}: there is no such folder or archive. Give the one that holds the DICOM files.")
+    return path.parent if path.name.upper() == "DICOMDIR" and path.is_file() else path
+
+
+def files_at(path: Path) -> Iterator[Path]:
+    """Those that `scan` looks at."""
+    if not (folder := _root(path)).is_dir():
+        yield folder
     visited = set()
     for root, folders, names in os.walk(folder, followlinks=True):
         if (real := Path(root).resolve()) in visited:

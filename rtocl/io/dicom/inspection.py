@@ -117,12 +117,11 @@ def _named(subject: Patient | Treatment) -> _Data:
 
 
 def _planning(export: Export, chosen: Selection) -> _Data:
-    patient, drawn = read_patient(export, chosen), export.structure_set(chosen.structure_set)
-    series = export.series_for(drawn, chosen.series)
-    off = 1 - on_slices(drawn, series)
+    patient, (series, drawn) = read_patient(export, chosen), export.numbers(chosen.series, chosen.structure_set)
+    off = 1 - on_slices(export.structure_sets[drawn - 1], export.series[series - 1])
     return {
-        "series": export.series.index(series) + 1,
-        "structure_set": export.structure_sets.index(drawn) + 1,
+        "series": series,
+        "structure_set": drawn,
         "structures": _named(patient),
         "notes": [
             *patient.warnings,

@@ -13,7 +13,7 @@ from rtocl.dose.beams import Beam
 from rtocl.dose.photon.beamlets import SOURCE_MM, PhotonField
 from rtocl.dose.proton.engine import ProtonEngine
 from rtocl.dose.proton.machine import ProtonMachine
-from rtocl.dose.proton.spots import Layer, ProtonField
+from rtocl.dose.proton.spots import Layer, ProtonField, monitor_units
 from rtocl.io.dicom.elements import decimal, header, item, reference
 from rtocl.patient.patient import Study
 from rtocl.planning.plan import Plan
@@ -97,15 +97,12 @@ def _delivered(
     fields: Sequence[ProtonField], weights: Floats, machine: ProtonMachine
 ) -> Iterator[tuple[ProtonField, list[tuple[Layer, Floats]]]]:
     """The layers with any weight and their MU. Machines cannot move the shifter in a beam, so that makes a second."""
-    start = 0
-    for field in fields:
+    for field, layers in monitor_units(fields, weights, machine):
         beams: dict[bool, list[tuple[Layer, Floats]]] = {}
-        for layer in field.layers:
-            own = weights[start : start + len(layer.spots_mm)] * 1e9 / machine.spot(layer.energy_mev).protons_per_mu
-            start += len(own)
+        for layer, own in layers:
             if (units := own.astype(np.float32)).any():
                 beams.setdefault(layer.range_shifter, []).append((layer, units))
-        yield from ((field, layers) for layers in beams.values())
+        yield from ((field, beam) for beam in beams.values())
 
 
 def _ion_beam(

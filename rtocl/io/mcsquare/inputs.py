@@ -14,7 +14,7 @@ from rtocl._arrays import Floats, Ints
 from rtocl.dose.beams import Beam
 from rtocl.dose.calibration import OUTSIDE_HU, Calibration
 from rtocl.dose.proton.machine import ProtonMachine
-from rtocl.dose.proton.spots import ProtonField
+from rtocl.dose.proton.spots import ProtonField, monitor_units
 from rtocl.io.mcsquare.beam_model import beam_model_text
 from rtocl.patient.grid import Grid, Image
 
@@ -121,13 +121,11 @@ def write_run(
     weights: Floats,
 ) -> None:
     """The configuration, and a plan of the spots that have weight. Only the ratios of the weights matter."""
-    body, start, count, total = [], 0, 0, 0.0
-    for field in fields:
+    body, count, total = [], 0, 0.0
+    for field, delivered in monitor_units(fields, weights, machine):
         layers: list[str] = []
         units = 0.0
-        for layer in field.layers:
-            own = weights[start : start + len(layer.spots_mm)] * 1e9 / machine.spot(layer.energy_mev).protons_per_mu
-            start += len(own)
+        for layer, own in delivered:
             if not own.any():
                 continue
             units += own.sum()

@@ -1,6 +1,5 @@
 """Exports are checked by dciodvfy (dicom3tools) and read by plastimatch."""
 
-import os
 import shutil
 import subprocess
 from dataclasses import replace
@@ -14,13 +13,13 @@ from rtocl.io.dicom.files import open_file
 from rtocl.io.dicom.ion_plan import IonPlan
 from rtocl.io.dicom.write import write_synthetic_patient
 from rtocl.patient.synthetic import make_thorax
-from tests.helpers import SMALL_THORAX, file_of, run, write_protocol
+from tests.helpers import SMALL_THORAX, file_of, lacks, run, write_protocol
 from tests.io.dicom import forms
 
 
 def tool(name, *arguments):
     if not shutil.which(name):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+        lacks(f"{name} is not installed")
     done = subprocess.run([name, *arguments], capture_output=True, text=True, errors="replace", check=False)
     return done.stdout + done.stderr
 

@@ -25,7 +25,7 @@ _DOSE_WORD = r"[dv]s?\d+(gy|cc)?|d?mean|d?max|d?min|mld|mhd|g?eud"
 
 
 @dataclass(frozen=True, eq=False)
-class Cohort:
+class TrainingSet:
     """Clean inputs and their outcome. The keys of `dose` and the names in `context` are the columns of `inputs`."""
 
     inputs: pd.DataFrame
@@ -37,7 +37,9 @@ class Cohort:
     warnings: tuple[str, ...]
 
 
-def make_cohort(table: Table, outcome: str, dose: Mapping[str, str], features: Sequence[str] | None) -> Cohort:
+def make_training_set(
+    table: Table, outcome: str, dose: Mapping[str, str], features: Sequence[str] | None
+) -> TrainingSet:
     if not dose:
         raise InputError("A risk model needs a dose feature. Bind a column, like --dose mld=Lungs-GTV:Dmean.")
     outcome = table.find(outcome)
@@ -85,7 +87,7 @@ def make_cohort(table: Table, outcome: str, dose: Mapping[str, str], features: S
             f"Too few events: {rarer} for {degrees} inputs, where {_EVENTS_PER_INPUT} an input is the usual least. "
             "The model may be overfitted. Choose fewer with --feature."
         )
-    return Cohort(inputs, events, outcome, bound, context, simulated, tuple(warnings))
+    return TrainingSet(inputs, events, outcome, bound, context, simulated, tuple(warnings))
 
 
 def _words(name: str) -> list[str]:

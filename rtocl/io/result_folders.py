@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from rtocl.adaptation.comparison import Comparison
+from rtocl.adaptation.explanation import ASSOCIATION, Explanation
+from rtocl.adaptation.explanation_words import describe_model, describe_option
 from rtocl.adaptation.verification import Verification
 from rtocl.dose import gamma
 from rtocl.dose.metrics import Metric
@@ -46,6 +48,22 @@ def summarise_verification(verification: Verification) -> dict[str, Any]:
             "scenarios": robustness.scenarios,
         },
         "warnings": list(verification.warnings),
+    }
+
+
+def summarise_explanation(explanation: Explanation) -> dict[str, Any]:
+    return {
+        **heading(),
+        "model": explanation.model.name,
+        "simulated": explanation.model.simulated,
+        "inputs": explanation.inputs,
+        "risk": explanation.risk,
+        "max_risk": explanation.max_risk,
+        "pruned_model": describe_model(explanation),
+        "options": [asdict(each) | {"words": describe_option(explanation, each)} for each in explanation.options],
+        "obstacle": explanation.obstacle or None,
+        "caveat": ASSOCIATION,
+        "warnings": list(explanation.warnings),
     }
 
 

@@ -1,0 +1,187 @@
+"""Planning and adapting every patient of a table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from rtocl import _progress, _workers
+from rtocl._api import cohort_jobs
+from rtocl._api.cohort_jobs import Job
+from rtocl._api.common import AnyPath, as_list, name_or_path
+from rtocl._api.models import RiskModel, load_model
+from rtocl._api.plans import load_setup
+from rtocl._version import __version__
+from rtocl.adaptation import cohort as results
+from rtocl.adaptation.cohort import PatientResult
+from rtocl.adaptation.requests import RiskLimit
+from rtocl.errors import InputError, RtoclError, located
+from rtocl.io import cohort_folder
+from rtocl.io.manifest import Entry, read_manifest
+from rtocl.io.protocol_file import BUILT_IN
+from rtocl.io.staging import staged_file
+from rtocl.io.text import read_number
+from rtocl.patient.names import name_key
+from rtocl.risk.published import GTV_CC
+
+# What a large patient takes on a grid of 5 mm, with room to spare, and the factor on it for a robust plan.
+_PATIENT_BYTES, _ROBUST = 2e9, 3
+
+
+class Cohort(results.Cohort):
+    """The result of `cohort`. Each of its `patients` has `patient`, `status`, `message`, `risks` and `metrics`."""
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The content of cohort.csv."""
+        return cohort_folder.cohort_rows(self)
+
+    def summary(self) -> dict[str, Any]:
+        """The content of cohort.json."""
+        return cohort_folder.summarise_cohort(self)
+
+
+def cohort(
+    manifest: Any,
+    folder: AnyPath,
+    limits: RiskLimit | RiskModel | Sequence[RiskLimit] = (),
+    *,
+    context: Mapping[str, Any] | None = None,
+    structures: Mapping[str, str | Sequence[str]] | None = None,
+    protocol: AnyPath = "nsclc",
+    grid_mm: float | None = None,
+    modality: str = "proton",
+    machine: AnyPath | None = None,
+    calibration: AnyPath | None = None,
+    robust: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    force: bool = False,
+) -> Cohort:
+    """Plan and adapt each patient of a table into a folder. A patient that fails is reported, and the others go on.
+
+    The options that are not listed are those of `load_patient`, `plan` and `adapt`. A row's own cells come first.
+
+    Args:
+        manifest: A CSV or Excel file, or a DataFrame. The column `dicom` has each patient's path.
+        limits: They may be left to the columns `model` and `max_risk`, or be a model whose limit is in `max_risk`.
+        workers: How many patients to plan at a time; by default as many as the cores and the memory allow.
+        scheduler: The address or the scheduler file of a Dask cluster, to use in place of this computer.
+        force: Plans even those again that an earlier run finished with the same inputs.
+    """
+    from rtocl.report.cohorts import draw_cohort
+
+    if workers is not None and (workers < 1 or scheduler):
+        raise InputError("--workers is 1 or more, and for this computer. A cluster has its own.")
+    entries, folder = read_manifest(manifest), Path(folder).absolute()
+    if isinstance(manifest, str | PathLike) and Path(manifest).resolve() == (folder / cohort_folder.TABLE).resolve():
+        raise InputError(f"{manifest} is where the results table goes. Keep the manifest elsewhere.")
+    chosen = name_or_path(protocol)
+    spacing = load_setup(chosen, grid_mm, modality, machine, calibration)[0].beams.grid_mm
+    setup: dict[str, Any] = {"protocol": chosen if chosen in BUILT_IN else Path(chosen).absolute(), "grid_mm": grid_mm}
+    setup |= {"modality": modality, "machine": machine and Path(machine).absolute()}
+    setup |= {"calibration": calibration and Path(calibration).absolute()}
+
+    def job(entry: Entry) -> Job:
+        if "dicom" not in entry.settings:
+            raise InputError("it has no DICOM path. Give the patient's folder or zip.")
+        own = _limits(entry, as_list(limits))
+        reading = {"structures": {**(structures or {}), **entry.structures}}
+        return Job(
+            dicom=entry.path("dicom"),
+            folder=cohort_folder.PatientFolder(folder, entry.name),
+            reading=reading | {key: entry.settings.get(key) for key in ("series", "structure_set")},
+            setup=setup | ({"protocol": entry.file_or_name("protocol")} if "protocol" in entry.settings else {}),
+            robust=robust,
+            limits=own,
+            context=_context(entry, own, context or {}),
+            force=force,
+            version=__version__,
+        )
+
+    jobs, done = list[Job](), dict[str, PatientResult]()
+    for entry in entries:
+        try:
+            with located(entry.where):
+                jobs.append(job(entry))
+        except InputError as error:
+            done[entry.name] = _failure(entry.name, error)
+    if not jobs:
+        raise InputError(f"No row can be planned. {done[entries[0].name].message}")
+    cohort_folder.open_cohort(folder)
+    each_bytes = _PATIENT_BYTES * max(5 / spacing, 1) ** 2 * (_ROBUST if robust else 1)
+    _progress.report("Planning patients", 0)
+    for result in (
+        _on_cluster(jobs, scheduler) if scheduler else _here(jobs, workers or _workers.workers_within(each_bytes))
+    ):
+        done[result.patient] = result
+        _progress.remark(
+            f"{len(done)} of {len(entries)}: {result.patient}, {'skipped' if result.skipped else result.status}"
+        )
+        _progress.report("Planning patients", len(done) / len(entries))
+    simulated = any(limit.model.simulated for each in jobs for limit in each.limits)
+    whole = Cohort(tuple(done[entry.name] for entry in entries), simulated, _unused(entries[0], context or {}, jobs))
+    cohort_folder.write_cohort(whole, folder)
+    with staged_file(folder / cohort_folder.FIGURE) as staged:
+        draw_cohort(whole, staged)
+    return whole
+
+
+def _limits(entry: Entry, given: Sequence[Any]) -> tuple[RiskLimit, ...]:
+    """The row's model and limit take the place of those that were given."""
+    own: dict[str, Any] = {"model": load_model(entry.file_or_name("model"))} if "model" in entry.settings else {}
+    own |= {"max_risk": read_number(entry.settings["max_risk"], "max_risk")} if "max_risk" in entry.settings else {}
+    if own and len(given) > 1:
+        raise InputError("its model or max_risk cannot stand for several limits. Give one --model, or empty the cell.")
+    if given and all(isinstance(each, RiskLimit) for each in given):
+        return tuple(replace(each, **own) for each in given)
+    if len(own := ({"model": given[0]} if len(given) == 1 else {}) | own) < 2:
+        raise InputError("it has no risk limit. Give --model and --max-risk, or the columns model and max_risk.")
+    return (RiskLimit(**own),)
+
+
+def _context(entry: Entry, limits: Sequence[RiskLimit], shared: Mapping[str, Any]) -> dict[str, Any]:
+    """What the models need, checked before any planning. An empty cell takes the shared value, or else is missing."""
+    cells, defaults = ({name_key(key): value for key, value in each.items()} for each in (entry.context, shared))
+    given = cells | defaults | {key: value for key, value in cells.items() if value is not None}
+    context: dict[str, Any] = {}
+    for model in (limit.model for limit in limits):
+        own = {name: given[key] for name in (each.name for each in model.context) if (key := name_key(name)) in given}
+        measured = own.get(GTV_CC.name) is None
+        own = model.read_context({**dict.fromkeys(entry.context), **own} | ({GTV_CC.name: 1} if measured else {}))
+        context |= {name: value for name, value in own.items() if not (measured and name == GTV_CC.name)}
+    return context
+
+
+def _unused(entry: Entry, shared: Mapping[str, Any], jobs: Sequence[Job]) -> tuple[str, ...]:
+    used = {name_key(each.name) for job in jobs for limit in job.limits for each in limit.model.context}
+    unused = [name for name in dict.fromkeys([*entry.context, *shared]) if name_key(name) not in used]
+    return (f"No model uses {', '.join(unused)}.",) * bool(unused)
+
+
+def _here(jobs: Sequence[Job], workers: int) -> Iterator[PatientResult]:
+    """A finished patient is not worth starting a process for."""
+    left = []
+    for job in jobs:
+        try:
+            earlier = cohort_jobs.finished(job)
+        except (InputError, OSError) as error:
+            earlier = _failure(job.folder.name, error)
+        if earlier:
+            yield earlier
+        else:
+            left.append(job)
+    yield from _named(left, _workers.on_cores(cohort_jobs.run, left, workers))
+
+
+def _on_cluster(jobs: Sequence[Job], scheduler: str) -> Iterator[PatientResult]:
+    return _named(jobs, _workers.on_cluster(cohort_jobs.run, jobs, scheduler))
+
+
+def _named(jobs: Sequence[Job], ended: Iterator[tuple[int, PatientResult | BaseException]]) -> Iterator[PatientResult]:
+    for index, result in ended:
+        yield _failure(jobs[index].folder.name, result) if isinstance(result, BaseException) else result
+
+
+def _failure(name: str, error: BaseException) -> PatientResult:
+    return PatientResult(name, "failed", str(error) if isinstance(error, RtoclError | OSError) else repr(error))

@@ -1,0 +1,83 @@
+"""The command that plans a whole cohort."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import rtocl
+from rtocl.cli.options import (
+    Calibration,
+    Context,
+    Facts,
+    Grid,
+    Machine,
+    MaxRisks,
+    Modality,
+    Models,
+    Out,
+    Protocol,
+    Robust,
+    Structures,
+    paired,
+    read_facts,
+    read_structures,
+)
+from rtocl.cli.results import show_table
+from rtocl.cli.terminal import say, tell, warn, working
+
+
+def cohort(
+    manifest: Annotated[Path, Argument(metavar="MANIFEST", help="A table with the column dicom, and the context.")],
+    out: Out,
+    model: Models = None,
+    max_risk: MaxRisks = None,
+    set_: Facts = None,
+    context: Context = None,
+    protocol: Protocol = "nsclc",
+    structure: Structures = None,
+    grid: Grid = None,
+    modality: Modality = "proton",
+    machine: Machine = None,
+    calibration: Calibration = None,
+    robust: Robust = False,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Patients at a time; by default what the cores and memory allow.")
+    ] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS|FILE", help="Run on this Dask cluster.")] = None,
+    force: Annotated[bool, Option("--force", help="Plan the finished patients again too.")] = False,
+) -> None:
+    """Plan and adapt every patient of a table. A rerun skips those that are finished.
+
+    Example: rtocl cohort patients/manifest.example.csv --model rp2-niezink-2023 --out plans/cohort
+    """
+    with working():
+        from rtocl.report.tables import cohort_table
+
+        alone = model and len(model) == 1 and not max_risk  # its limit is then in the table
+        result = rtocl.cohort(
+            manifest,
+            out,
+            rtocl.load_model(model[0])
+            if model and alone
+            else [rtocl.RiskLimit(*pair) for pair in paired(model, max_risk, "--model", "--max-risk")],
+            context=read_facts(context, set_),
+            structures=read_structures(structure),
+            protocol=protocol,
+            grid_mm=grid,
+            modality=modality,
+            machine=machine,
+            calibration=calibration,
+            robust=robust,
+            workers=workers,
+            scheduler=scheduler,
+            force=force,
+        )
+    show_table(cohort_table(result))
+    warn([*result.warnings, *(f"{each.patient}: {text}" for each in result.patients for text in each.warnings)])
+    for each in (each for each in result.patients if each.message):
+        tell(f"{'Error: ' * (each.status == 'failed')}{each.patient}: {each.message}")
+    say(f"Wrote {out / 'cohort.csv'}, {out / 'cohort.png'} and the plans in {out / 'patients'}.")
+    if any(each.status == "failed" for each in result.patients):
+        raise typer.Exit(2)
