@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rtocl._api.common import AnyPath, promote
 from rtocl._api.learning import as_table
 from rtocl._api.models import RiskModel
@@ -49,7 +51,7 @@ def explain(
 
     Args:
         subject: A `Plan`, or a table as for `predict_risk`.
-        row: Which row of the table, from 1.
+        row: Which row of the table, from 1 for the first below the header.
         allow: The facts that may change besides the doses; or for each, its range (low, high) or None.
         radius: Each option is then a range of doses, this far either way: in Gy, % or cc.
         count: The most options.
@@ -61,11 +63,14 @@ def explain(
         prediction = predict_one(plan, model, context or {})
         inputs, doubts = prediction.inputs, prediction.doubts
     else:
-        columns = as_table(subject, model.predictor.used).inputs(model, context or {})
-        rows = len(model.predict(columns))
+        table = as_table(subject, model.predictor.used)
+        rows = len(table.rows)
         if not 1 <= (row := 1 if row is None and rows == 1 else row or 0) <= rows:
             raise InputError(f"The table has {rows} rows. Choose one with --row, from 1.")
-        inputs = {name: plain(values[row - 1]) for name, values in columns.items()}
+        for name, dose in model.dose.items():
+            table.doses(name, dose)  # a slip of unit shows only in the whole column
+        columns = table.subset(np.arange(rows) == row - 1).inputs(model, context or {})
+        inputs = {name: plain(values[0]) for name, values in columns.items()}
         doubts = model.doubts(inputs)
     given = allow if isinstance(allow, Mapping) else dict.fromkeys([allow] if isinstance(allow, str) else allow)
     ranges = {name: None if ends is None else _interval(name, ends) for name, ends in given.items()}

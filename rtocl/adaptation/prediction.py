@@ -35,7 +35,7 @@ def predict(
         if isinstance(subject, Treatment):
             doubts = _treatment_doubts(subject, each.model, inputs)
         else:
-            doubts = each.doubts(subject.case, subject.dose)
+            doubts = [*subject.case.patient.warnings, *each.doubts(subject.case, subject.dose)]
         predictions.append(Prediction(each.nominal.value(doses), inputs, [*shared, *doubts]))
     return predictions
 

@@ -15,7 +15,7 @@ def explain(
     subject: Annotated[Path, Argument(metavar="PLAN|TABLE", help="A plan, or a table of the model's inputs.")],
     model: Annotated[str, Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")],
     max_risk: Annotated[float, Option(metavar="P", help="The limit, from 0 to 1.")],
-    row: Annotated[int | None, Option(metavar="N", help="The table's row, from 1.")] = None,
+    row: Annotated[int | None, Option(metavar="N", help="The table's row; 1 is the first patient.")] = None,
     set_: Facts = None,
     context: Context = None,
     allow: Annotated[

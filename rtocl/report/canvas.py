@@ -1,6 +1,6 @@
 """What all figures share."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -8,6 +8,12 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from rtocl._version import RESEARCH_NOTICE
+from rtocl.patient.patient import SYNTHETIC_WARNING
+
+
+def provenance(warnings: Collection[str], *, simulated: bool) -> str:
+    """What every figure must say if its patient or a model is not real."""
+    return "Synthetic patient. " * (SYNTHETIC_WARNING in warnings) + "Risk model of SIMULATED patients. " * simulated
 
 
 @contextmanager

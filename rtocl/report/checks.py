@@ -9,9 +9,9 @@ from rtocl.adaptation.comparison import Comparison
 from rtocl.adaptation.verification import BAND_STEP_GY, Recomputation, Verification
 from rtocl.dose import gamma
 from rtocl.patient.grid import Image
-from rtocl.report.canvas import canvas
+from rtocl.report.canvas import canvas, provenance
 from rtocl.report.dvh import plot_dvhs, shown_structures
-from rtocl.report.figures import plan_note, provenance
+from rtocl.report.figures import plan_note
 from rtocl.report.slices import Cut, contour_colours
 
 
@@ -55,7 +55,7 @@ def _draw_recomputation(plan: AssessedPlan, recomputed: Recomputation, path: Pat
 
 def draw_comparison(comparison: Comparison, path: Path) -> None:
     plans, models = comparison.plans, comparison.models
-    note = "".join(dict.fromkeys(provenance(plan, models) for plan in plans.values()))
+    note = provenance(comparison.warnings, simulated=any(model.simulated for model in models))
     note += "Photon fluences are not sequenced into leaves." * any(
         plan.case.matrix.engine.modality == "photon" for plan in plans.values()
     )

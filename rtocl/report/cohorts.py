@@ -6,8 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from rtocl.adaptation.cohort import Cohort, LimitResult, PatientResult
-from rtocl.patient.patient import SYNTHETIC_WARNING
-from rtocl.report.canvas import canvas
+from rtocl.report.canvas import canvas, provenance
 from rtocl.report.tables import COVERAGE
 
 _MOST_NAMES = 30
@@ -22,8 +21,7 @@ _MARKS: dict[str, dict] = {
 def draw_cohort(cohort: Cohort, path: Path) -> None:
     patients = cohort.patients
     models = list(dict.fromkeys(limit.model for each in patients for limit in each.risks)) or ["No patient has a plan"]
-    note = "Synthetic patients. " * any(SYNTHETIC_WARNING in each.warnings for each in patients)
-    note += "Risk model of simulated patients. " * cohort.simulated
+    note = provenance([text for each in patients for text in each.warnings], simulated=cohort.simulated)
     note += "Some risks are upper bounds; see the warnings. " * any(
         "'at most'" in w for p in patients for w in p.warnings
     )
@@ -35,7 +33,7 @@ def draw_cohort(cohort: Cohort, path: Path) -> None:
                 for limit in (limit for limit in patient.risks if limit.model == model):
                     _draw_patient(axes, patient, limit, named=len(patients) <= _MOST_NAMES)
             axes.set(title=model, xlabel=f"{COVERAGE} (Gy)", ylabel="Predicted risk")
-            axes.margins(0.12)
+            axes.margins(0.16)
             axes.ticklabel_format(useOffset=False)
             axes.grid(alpha=0.3)
         handles = [Line2D([], [], linestyle="none", label=label, **mark) for label, mark in _MARKS.items()]
@@ -46,6 +44,7 @@ def _draw_patient(axes: Axes, patient: PatientResult, limit: LimitResult, *, nam
     structure, metric = COVERAGE.structure, str(COVERAGE.metric)
     before = after = patient.baseline_metrics[structure][metric], limit.baseline_risk
     if limit.risk is None:
+        axes.vlines(before[0], limit.max_risk, before[1], color="0.6", linewidth=1, linestyle=":")
         axes.plot(*before, **_MARKS["baseline; limit out of reach"])
     else:
         after = patient.metrics[structure][metric], limit.risk

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rtocl.adaptation.explanation import Explanation
-from rtocl.report.canvas import canvas
+from rtocl.report.canvas import canvas, provenance
 from rtocl.report.models import draw_tree, is_single_tree
 
 _COLUMNS = 3
@@ -18,7 +18,7 @@ def draw_explanation(explanation: Explanation, folder: Path) -> None:
     """For each dose, the risk along it: with the other inputs as they are, and as in each option."""
     model, inputs, names = explanation.model, explanation.inputs, list(explanation.model.dose)
     rows, columns = math.ceil(len(names) / _COLUMNS), min(len(names), _COLUMNS)
-    note = "SIMULATED patients. " * model.simulated + "A model shows association, not cause."
+    note = provenance(explanation.warnings, simulated=model.simulated) + "A model shows association, not cause."
     with canvas(
         folder / "explanation.png", f"{model.name} for this patient", (2.5 + 5 * columns, 4.5 * rows), note
     ) as figure:

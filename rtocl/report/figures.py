@@ -1,27 +1,17 @@
 """The figures of a plan folder."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 from rtocl.adaptation.assessed import AssessedPlan
-from rtocl.patient.patient import SYNTHETIC_WARNING
+from rtocl.report.canvas import provenance
 from rtocl.report.dvh import draw_dvh
 from rtocl.report.fluence import draw_fluence
 from rtocl.report.slices import draw_difference, draw_dose
-from rtocl.risk.model import RiskModel
-
-
-def provenance(plan: AssessedPlan, models: Iterable[RiskModel]) -> str:
-    """What every figure must say if its patient or a model is not real."""
-    synthetic = "Synthetic patient. " * (SYNTHETIC_WARNING in plan.warnings)
-    return synthetic + "Risk model of simulated patients. " * any(model.simulated for model in models)
 
 
 def plan_note(plan: AssessedPlan) -> str:
-    return (
-        provenance(plan, (result.model for result in plan.risks))
-        + f"Dose of the whole course: {plan.case.matrix.engine}."
-    )
+    origin = provenance(plan.warnings, simulated=any(result.model.simulated for result in plan.risks))
+    return f"{origin}Dose of the whole course: {plan.case.matrix.engine}."
 
 
 def draw_plan(plan: AssessedPlan, folder: Path) -> None:

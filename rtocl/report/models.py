@@ -9,13 +9,13 @@ from matplotlib import colormaps
 from rtocl.ocl._encoding import Column
 from rtocl.ocl._predictor import Predictor
 from rtocl.ocl._trees import Trees
-from rtocl.report.canvas import canvas
+from rtocl.report.canvas import canvas, provenance
 from rtocl.risk.model import RiskModel
 from rtocl.risk.validation import Validation
 
 
 def _note(model: RiskModel) -> str:
-    return "SIMULATED patients." if model.simulated else ""
+    return provenance((), simulated=model.simulated)
 
 
 def draw_roc(model: RiskModel, validation: Validation, path: Path) -> None:
@@ -72,7 +72,10 @@ def draw_tree(model: RiskModel, path: Path) -> None:
     ) as figure:
         axes = figure.subplots()
         for node, (x, y) in places.items():
-            text, colour = f"risk {risks[node]:.2f}", colormaps["Oranges"](0.05 + 0.65 * risks[node])
+            text, colour = (
+                f"risk {model.show(round(float(risks[node]), 2))}",
+                colormaps["Oranges"](0.05 + 0.65 * risks[node]),
+            )
             if tree.column[node] >= 0:
                 text, colour = (
                     _question(predictor.columns[tree.column[node]], tree.threshold[node], model.dose),

@@ -18,8 +18,8 @@ from rtocl.io.commands import PROTOCOL_FILE, model_argument
 from rtocl.io.model_file import is_published, model_text
 from rtocl.io.protocol_file import protocol_text
 from rtocl.report import charts, tables, volumes
+from rtocl.report.canvas import provenance
 from rtocl.report.dvh import labelled_doses, shown_structures
-from rtocl.report.figures import provenance
 from rtocl.risk.model import RiskModel
 
 _LIBRARIES = ("numpy", "scipy", "numba", "shapely", "pydicom")
@@ -42,12 +42,12 @@ def write_plan_report(plan: AssessedPlan, path: Path) -> None:
 def write_sweep_report(sweep: Sweep, path: Path) -> None:
     """It shows in full the point that gives up most."""
     model, table = sweep.limit.model, tables.sweep_table(sweep)
-    reached = {row[0]: point.plan for row, point in zip(table.rows, sweep.points, strict=True) if point.plan}
-    count, lowest = sum(bool(point.plan) for point in sweep.points), min(point.risk for point in sweep.points)
+    reached = [(row[0], point.plan) for row, point in zip(table.rows, sweep.points, strict=True) if point.plan]
+    count, lowest = len(reached), min(point.risk for point in sweep.points)
     cards = [_Card("Points with a plan", f"{count} of {len(sweep.points)}", f"lowest risk found: {model.show(lowest)}")]
     if reached:
-        label = max(reached, key=lambda label: reached[label].objective)
-        plan, shown = reached[label], f"the point that gives up most ({table.header[0].lower()} {label})"
+        label, plan = max(reached, key=lambda each: each[1].objective)
+        shown = f"the point that gives up most ({table.header[0].lower()} {label})"
     else:
         plan, shown = sweep.plan, "the plan that was swept, as no point has one"
     models = list({each.name: each for each in (*(result.model for result in plan.risks), model)}.values())
@@ -96,7 +96,7 @@ def _write(
     page = environment.get_template("report.html").render(
         title=title,
         notice=RESEARCH_NOTICE,
-        provenance=provenance(plan, models),
+        provenance=provenance(plan.warnings, simulated=any(model.simulated for model in models)),
         cards=cards,
         plan=plan,
         tables=tables,

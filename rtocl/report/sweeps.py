@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rtocl.adaptation.sweep import Point, Sweep
-from rtocl.report.canvas import canvas
-from rtocl.report.figures import provenance
+from rtocl.report.canvas import canvas, provenance
 from rtocl.report.tables import key_features
 
 
@@ -19,7 +18,7 @@ def draw_sweep(sweep: Sweep, path: Path) -> None:
         f"context, at a limit of {sweep.points[0].max_risk:g}" if names[0] else "risk limit"
     )
     size = (max(9, 4.5 * len(names)), 2.1 * (len(features) + 1) + 1.2)
-    with canvas(path, title, size, provenance(plan, [model])) as figure:
+    with canvas(path, title, size, provenance(plan.warnings, simulated=model.simulated)) as figure:
         panels = figure.subplots(len(features) + 1, len(names), sharex="col", sharey="row", squeeze=False)
         for name, column in zip(names, panels.T, strict=True):
             points = [point for point in sweep.points if point.feature == name]

@@ -108,3 +108,9 @@ def test_a_margin_steps_over_a_safe_strip_that_is_too_narrow(small_plan, small_f
     adapted = rtocl.load_plan(tmp_path / "plan")
     assert adapted.metric("Lungs-GTV", "Dmean") == pytest.approx(now - 0.4, abs=2e-3)
     assert adapted.risks[0].request.margin == 0.1
+
+
+def test_a_gap_in_another_row_is_no_obstacle():
+    table = {"mld": [None, 18.0], "age": [None, 70], "smoker": ["no", "no"]}
+    model = rtocl.load_model("rp2-niezink-2023")
+    assert rtocl.explain(table, model, 0.2, row=2).risk == model.predict({"mld": 18, "age": 70, "smoker": 0})[0]

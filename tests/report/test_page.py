@@ -89,7 +89,7 @@ def test_it_leads_with_the_verdict(show, adapted):
     assert cards[0] == f"{risk.baseline:.4g} → {risk.risk:.4g}"
     assert cards[-2:] == [f"{baseline.metric('PTV', 'D98'):.1f} → {plan.metric('PTV', 'D98'):.1f} Gy", "2 of 2"]
     assert page.locator(".cards").bounding_box()["y"] < 200
-    assert re.match("Synthetic patient. .*simulated.* Research software", page.inner_text(".notice"))
+    assert re.match("Synthetic patient. .*SIMULATED.* Research software", page.inner_text(".notice"))
     assert page.inner_text("#constraints blockquote") == risk.constraint
     assert risk.model.limits in page.inner_text(".model")
     assert page.locator("#warnings li").all_inner_texts() == list(plan.warnings)
