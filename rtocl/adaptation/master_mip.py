@@ -12,7 +12,7 @@ from rtocl.adaptation.conditions import Condition, Conditions
 from rtocl.adaptation.question import MARGIN, Answer, Question
 from rtocl.adaptation.space import Space
 from rtocl.ocl._embed import Embedding, embed, underestimate
-from rtocl.ocl._solving import solve
+from rtocl.ocl._solving import solve_linear
 
 # A relaxed curve closes in from below, so its limit is this much tighter.
 _CURVE_MARGIN = 1e-5
@@ -93,7 +93,7 @@ def answer(question: Question) -> Answer | None:
     constraints = [*learned.model, *learned.limits, top >= cuts.rows @ point - cuts.limits]
     constraints += [reach.rows @ point <= reach.limits] if len(reach.limits) else []
     # In units of the nudge, which the solver's tolerances would otherwise swallow.
-    value = solve(cp.Problem(cp.Minimize(total / question.nudge), constraints), gap=1e-7)
+    value = solve_linear(cp.Problem(cp.Minimize(total / question.nudge), constraints), gap=1e-7)
     if point.value is None:
         return None
     cost = float(np.asarray(learned.cost.value))

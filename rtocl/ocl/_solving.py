@@ -1,6 +1,7 @@
 """Solving a CVXPY problem with the solver and the tolerances that embedded models need."""
 
 import math
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ _SOLVERS = ("highs", "scip", "gurobi", "clarabel")
 _INTEGRALITY = 2e-7
 # A variable that ranges over millions may have a cost per unit below the usual 1e-7.
 _DUAL = 1e-10
+_FEW_INTEGERS = 50
 
 
 def solve(
@@ -26,6 +28,21 @@ def solve(
         gap: The relative gap at which a mixed-integer search may stop.
         time_limit_s: If it ends the search before any solution, the value is NaN and the variables have none.
     """
+    return _solve(problem, solver, gap, time_limit_s, {})
+
+
+def solve_linear(problem: cp.Problem, gap: float) -> float:
+    """For one of many in a row. With few integers, HiGHS's heuristics take longer than its whole search."""
+    integers = sum(
+        each.size for each in problem.variables() if each.attributes["boolean"] or each.attributes["integer"]
+    )
+    heuristics = [f"mip_heuristic_run_{name}" for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")]
+    return _solve(problem, "highs", gap, None, dict.fromkeys(heuristics, False) if integers <= _FEW_INTEGERS else {})
+
+
+def _solve(
+    problem: cp.Problem, solver: str | None, gap: float, time_limit_s: float | None, more: dict[str, Any]
+) -> float:
     linear = problem.is_qp() and problem.objective.expr.is_pwl()
     name = (solver or ("highs" if linear else "scip" if problem.is_mixed_integer() else "clarabel")).lower()
     check_installed(name)
@@ -43,7 +60,7 @@ def solve(
         "gurobi": ({"MIPGap": gap, "IntFeasTol": _INTEGRALITY, "BarConvTol": 1e-11}, "TimeLimit"),
         "clarabel": ({}, "time_limit"),
     }[name]
-    options: dict[str, Any] = settings | ({} if time_limit_s is None else {seconds: float(time_limit_s)})
+    options: dict[str, Any] = settings | more | ({} if time_limit_s is None else {seconds: float(time_limit_s)})
     if name == "scip":
         options = {"scip_params": options}
     if name == "gurobi":
@@ -57,6 +74,7 @@ def solve(
     return float(value)
 
 
+@cache  # CVXPY tries to import every solver that it knows
 def check_installed(name: str) -> None:
     if name not in _SOLVERS:
         raise InputError(f"There is no solver '{name}'. Use one of {', '.join(_SOLVERS)}.")

@@ -3,12 +3,13 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 
 from rtocl._arrays import Floats
+from rtocl._threads import in_threads
 from rtocl.dose.engine import Engine
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.metrics import STANDARD_METRICS, Feature, Metric
@@ -80,12 +81,13 @@ class Plan:
 
     def measure(self, dose: Image) -> dict[str, dict[str, float]]:
         """The same table for another dose on the plan's grid."""
-        table = {}
-        for name in self.structures:
-            dvh = self.case.evaluator.dvh(name, dose)
-            own = [feature.metric for feature in self._features() if feature.structure == name]
-            table[name] = {str(metric): dvh.metric(metric) for metric in dict.fromkeys([*STANDARD_METRICS, *own])}
-        return table
+        names, features = self.structures, self._features()
+
+        def row(name: str) -> dict[str, float]:
+            dvh, own = self.case.evaluator.dvh(name, dose), [each.metric for each in features if each.structure == name]
+            return {str(metric): dvh.metric(metric) for metric in dict.fromkeys([*STANDARD_METRICS, *own])}
+
+        return dict(zip(names, in_threads([partial(row, name) for name in names]), strict=True))
 
     @property
     def goals(self) -> list[GoalResult]:
