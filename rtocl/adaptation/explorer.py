@@ -69,7 +69,7 @@ class Explorer:
         row, limit = -forces @ region.rows, -float(forces @ np.maximum(region.limits, region.rows @ point))
         self.cuts &= _plane(row, limit - solution.objective)
         if not (solution.granted or solution.cut_off) and forces.any():
-            self.reach &= _plane(row / forces.sum(), limit / forces.sum() - _EDGE)
+            self.reach &= _plane(row / forces.sum(), limit / float(forces.sum()) - _EDGE)
         self.tight &= bool(solution.objective - solution.proofs[-1][0] <= TIGHT * solution.objective)
         self.tight &= bool(np.array_equal(solution.proofs[-1][1], forces) and (solution.granted or solution.cut_off))
         return point

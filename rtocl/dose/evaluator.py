@@ -81,7 +81,7 @@ class DVH:
     @cached_property
     def _binned(self) -> tuple[Ints, Floats]:
         """Each sample's bin, from the hottest, and the share of the volume before each bin."""
-        lowest, highest = self.samples_gy.min(), self.samples_gy.max()
+        lowest, highest = float(self.samples_gy.min()), float(self.samples_gy.max())
         bins = ((highest - self.samples_gy) * (_BINS / max(highest - lowest, 1e-9))).astype(np.intp)
         return bins, np.r_[0, np.cumsum(np.bincount(bins, self.sampler.shares))]
 

@@ -80,7 +80,7 @@ class Candidate:
             case "linear":
                 return ElasticNet(alpha=0.01 * settings["strength"] * max(y.std(), 1e-9), l1_ratio=0.5, max_iter=5000)
             case "svm" if classify:
-                folds = int(min(5, np.bincount(y).min()))
+                folds = min(5, int(np.bincount(y).min()))
                 return CalibratedClassifierCV(LinearSVC(**settings, random_state=seed), cv=folds, ensemble=False)
             case "svm":
                 return LinearSVR(

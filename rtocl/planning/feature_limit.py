@@ -88,7 +88,7 @@ class FeatureLimit(Limit):
     def _extreme_rows(self, dvh: DVH, metric: Metric, factor: float) -> Floats:
         probe = dvh.sampler.extremes
         signed = dvh.extremes_gy if metric.kind == "Dmax" else -dvh.extremes_gy
-        points = probe.peaks(signed, signed.max() - 10)[: _POINTS if _is_convex(metric, factor) else 1]
+        points = probe.peaks(signed, float(signed.max()) - 10)[: _POINTS if _is_convex(metric, factor) else 1]
         return self._matrix.rows(probe[points].matrix())
 
 

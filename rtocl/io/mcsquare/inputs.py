@@ -128,7 +128,7 @@ def write_run(
         for layer, own in delivered:
             if not own.any():
                 continue
-            units += own.sum()
+            units += float(own.sum())
             point = {"ControlPointIndex": len(layers) + 1, "SpotTunnedID": 1, "CumulativeMetersetWeight": units}
             point["Energy (MeV)"] = layer.energy_mev
             shifter = {

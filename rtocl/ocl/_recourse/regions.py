@@ -95,7 +95,7 @@ def _closed_form(master: Master, widths: Floats, norm: float) -> list[Floats]:
 def _challenge(master: Master, centre: Floats, widths: Floats, norm: float) -> float:
     """The share of the region up to the nearest failure. The master learns the worst shift in that direction."""
     model, goal, moving = master.flat.model, master.goal, widths > 0
-    step, spread = cp.Variable(moving.sum()), np.diag(widths)[:, moving]
+    step, spread = cp.Variable(int(moving.sum())), np.diag(widths)[:, moving]
     reach = _CHECKED * widths
     embedded = embed(model, centre + spread @ step, bounds=(centre - reach, centre + reach), margin=0.0)
     share = 1.0

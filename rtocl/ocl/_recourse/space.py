@@ -68,7 +68,7 @@ class Space:
         scale = rules.scales.get(name) or (np.ptp(seen) if len(seen) else high - low) or 1.0
         low = max(low, value) if name in rules.increasing or name in rules.immutable else low
         high = min(high, value) if name in rules.decreasing or name in rules.immutable else high
-        return low, high, float(scale)
+        return float(low), float(high), float(scale)
 
     def _allowed(self, name: str, category: Category) -> tuple[float, float, float]:
         choices, own = self.choices[name], self.row[name]
