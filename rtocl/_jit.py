@@ -32,7 +32,8 @@ def inlined(function: _F) -> _F:
 
 class _Announcer(event.Listener):
     def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith("rtocl."):
+        # It hears of every library's kernels, and a generated one has no module.
+        if (started.data["dispatcher"].py_func.__module__ or "").startswith("rtocl."):
             _progress.remark("Compiling kernels for this computer. They are cached, so later runs are faster.")
 
     def on_end(self, ended: event.Event) -> None:

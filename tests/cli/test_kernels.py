@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
@@ -48,6 +49,13 @@ def test_a_read_only_install_caches_in_the_users_folder_or_compiles_each_time(tm
     runs = [python(CALL, source, **variables) for _ in range(2)]
     assert [run.stdout for run in runs] == ["42\n"] * 2
     assert [run.stderr.count("Compiling kernels") for run in runs] == compilations
+
+
+def test_another_librarys_generated_kernel_still_compiles():
+    scope = {}
+    exec("def triple(x): return 3 * x", scope)
+    scope["triple"].__module__ = None
+    assert numba.njit(scope["triple"])(14) == 42
 
 
 @pytest.mark.parametrize("modality", ["proton", "photon"])
