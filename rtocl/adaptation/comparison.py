@@ -49,10 +49,10 @@ def compare(plans: Mapping[str, AssessedPlan], models: Sequence[RiskModel], give
         raise InputError("Two of the models have the same name. Give each once.")
     first = next(iter(plans.values()))
     models = models or list({r.model.name: r.model for plan in plans.values() for r in plan.risks}.values())
-    context, doubts = known_context(list(plans.values()), models, given), []
+    context = known_context(list(plans.values()), models, given)
+    doubts = [doubt for label, plan in plans.items() for doubt in _differences(first, plan, label)]
     risks: dict[str, dict[str, float]] = {model.name: {} for model in models}
     for label, plan in plans.items():
-        doubts += _differences(first, plan, label)
         limits = [RiskLimit(model, 1) for model in models]
         for model, prediction in zip(models, predict(plan, limits, context) if models else (), strict=True):
             risks[model.name][label] = prediction.risk

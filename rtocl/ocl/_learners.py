@@ -76,7 +76,7 @@ class Candidate:
         trees = {**settings, "monotonic_cst": rising, "min_samples_leaf": max(5, len(y) // 25), "random_state": seed}
         match self.learner:
             case "linear" if classify:
-                return LogisticRegression(C=1 / settings["strength"], max_iter=1000)
+                return logistic_regression(settings["strength"])
             case "linear":
                 return ElasticNet(alpha=0.01 * settings["strength"] * max(y.std(), 1e-9), l1_ratio=0.5, max_iter=5000)
             case "svm" if classify:
@@ -96,6 +96,12 @@ class Candidate:
             case _:
                 kind = MLPClassifier if classify else MLPRegressor
                 return kind(hidden_layer_sizes=(10,), solver="lbfgs", max_iter=300, random_state=seed, **settings)
+
+
+def logistic_regression(strength: float, tolerance: float = 1e-4) -> LogisticRegression:
+    """With an L2 penalty. scikit-learn 1.10 gives up C for its inverse, alpha."""
+    learner = LogisticRegression(tol=tolerance, max_iter=1000)
+    return learner.set_params(**{"alpha": strength} if "alpha" in learner.get_params() else {"C": 1 / strength})
 
 
 def _slopes(estimator: Any, columns: int) -> np.ndarray:

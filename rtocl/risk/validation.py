@@ -59,10 +59,10 @@ class Validation:
     @cached_property
     def calibration_slope(self) -> float:
         """From a logistic regression of the events on the predicted log-odds. Below 1, risks are too extreme."""
-        from sklearn.linear_model import LogisticRegression
+        from rtocl.ocl._learners import logistic_regression
 
         logits = special.logit(np.clip(self.risks, 1e-3, 1 - 1e-3))[:, None]
-        return float(LogisticRegression(C=1e6, tol=1e-8, max_iter=1000).fit(logits, self.events).coef_[0, 0])
+        return float(logistic_regression(1e-6, tolerance=1e-8).fit(logits, self.events).coef_[0, 0])
 
     def roc(self) -> tuple[Floats, Floats]:
         """False and true positive rates."""
