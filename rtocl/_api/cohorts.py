@@ -111,13 +111,13 @@ def cohort(
     cohort_folder.open_cohort(folder)
     each_bytes = _PATIENT_BYTES * max(5 / spacing, 1) ** 2 * (_ROBUST if robust else 1)
     _progress.report("Planning patients", 0)
-    for result in (
-        _on_cluster(jobs, scheduler) if scheduler else _here(jobs, workers or _workers.workers_within(each_bytes))
-    ):
-        done[result.patient] = result
-        _progress.remark(
-            f"{len(done)} of {len(entries)}: {result.patient}, {'skipped' if result.skipped else result.status}"
-        )
+    if scheduler:
+        ended = _named(jobs, _workers.on_cluster(cohort_jobs.run, jobs, scheduler))
+    else:
+        ended = _here(jobs, workers or _workers.workers_within(each_bytes))
+    for result in ended:
+        done[result.patient], status = result, "skipped" if result.skipped else result.status
+        _progress.remark(f"{len(done)} of {len(entries)}: {result.patient}, {status}")
         _progress.report("Planning patients", len(done) / len(entries))
     simulated = any(limit.model.simulated for each in jobs for limit in each.limits)
     whole = Cohort(tuple(done[entry.name] for entry in entries), simulated, _unused(entries[0], context or {}, jobs))
@@ -147,6 +147,7 @@ def _context(entry: Entry, limits: Sequence[RiskLimit], shared: Mapping[str, Any
     context: dict[str, Any] = {}
     for model in (limit.model for limit in limits):
         own = {name: given[key] for name in (each.name for each in model.context) if (key := name_key(name)) in given}
+        # The contours will give this one, so it has a stand-in here. Other columns serve the hints on misspellings.
         measured = own.get(GTV_CC.name) is None
         own = model.read_context({**dict.fromkeys(entry.context), **own} | ({GTV_CC.name: 1} if measured else {}))
         context |= {name: value for name, value in own.items() if not (measured and name == GTV_CC.name)}
@@ -172,10 +173,6 @@ def _here(jobs: Sequence[Job], workers: int) -> Iterator[PatientResult]:
         else:
             left.append(job)
     yield from _named(left, _workers.on_cores(cohort_jobs.run, left, workers))
-
-
-def _on_cluster(jobs: Sequence[Job], scheduler: str) -> Iterator[PatientResult]:
-    return _named(jobs, _workers.on_cluster(cohort_jobs.run, jobs, scheduler))
 
 
 def _named(jobs: Sequence[Job], ended: Iterator[tuple[int, PatientResult | BaseException]]) -> Iterator[PatientResult]:
