@@ -64,12 +64,13 @@ def load_patient(
     with scan(Path(path)) as found:
         export = Export(found)
         patient = read_patient(export, Selection(structures, series, structure_set))
-        # By number, since a file's name or a UID may identify the patient.
-        series_number, set_number = export.numbers(series, structure_set)
+        if series is not None or structure_set is not None:
+            # By number, since a file's name or a UID may identify the patient.
+            series, structure_set = export.numbers(series, structure_set)
     options = commands.flags(
         structure=[f"{name}={part}" for name, parts in (structures or {}).items() for part in as_list(parts)],
-        series=None if series is None else series_number,
-        structure_set=None if structure_set is None else set_number,
+        series=series,
+        structure_set=structure_set,
     )
     return replace(patient, read_seconds=time.perf_counter() - started, read_options=tuple(options))
 

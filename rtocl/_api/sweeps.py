@@ -64,7 +64,8 @@ def sweep(
         raise InputError("Sweep either several limits, or the context under one limit.")
     limit = RiskLimit(model, limits[0], alpha=alpha, trust_region=trust_region)
     lists = {name: None if values is None else list(values) for name, values in vary.items()} if vary else None
-    result = sweeping.sweep(plan, limit, limits if several else None, lists, context or {})
+    swept = limits if several else None
+    result = sweeping.sweep(plan, limit, swept, lists, context or {})
     facts = commands.used_facts(context or {}, [model, *(each.model for each in plan.risks)])
 
     def repeatable(point: sweeping.Point) -> sweeping.Point:
@@ -72,5 +73,5 @@ def sweep(
         steps = commands.adapt_commands(plan.commands, [replace(limit, max_risk=point.max_risk)], own, ())
         return replace(point, plan=point.plan and replace(point.plan, commands=steps))
 
-    whole = commands.sweep_commands(plan.commands, limit, limits, lists or {}, facts)
+    whole = commands.sweep_commands(plan.commands, limit, swept, lists or {}, facts)
     return promote(Sweep, replace(result, points=tuple(map(repeatable, result.points)), commands=whole))

@@ -53,18 +53,20 @@ def adapt_commands(
 def sweep_commands(
     earlier: Sequence[str],
     limit: RiskLimit,
-    max_risks: Sequence[float],
+    max_risks: Sequence[float] | None,
     vary: Mapping[str, Sequence[Any] | None],
     context: Mapping[str, Any],
 ) -> tuple[str, ...]:
+    """Without `max_risks`, the context is swept under the limit's own."""
     steps = {name: _steps(values) if values else "" for name, values in vary.items()}
-    limits = _steps(max_risks)
+    # One number on the command line asks for a sweep of the context.
+    limits = str(limit.max_risk) if max_risks is None else _steps(max_risks) if len(set(max_risks)) > 1 else None
     words = flags(
         model=model_argument(limit.model),
         max_risk=limits or "LO:HI:N",
         vary=[f"{name}={text}" if text else name for name, text in steps.items()],
     )
-    remark = ["# The values were not evenly spaced, which only rtocl.sweep can repeat."]
+    remark = ["# Only rtocl.sweep can repeat these values, as they are not evenly spaced steps."]
     *before, last = _followed(earlier, "sweep", [*words, *_settings(limit), *_facts(context)])
     return *before, *remark * (None in (limits, *steps.values())), last
 
