@@ -21,6 +21,7 @@ from rtocl.patient.grid import Grid
 SEGMENT_DEG = 4.0
 _SAMPLES, _LONGEST_MM = 6, 25.0
 _VIEWS_AT_A_TIME = 16
+_WIDEST_ROW_MM = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,12 @@ class ControlPoints:
         rows = np.unique(self.collimator.boundaries_mm.clip(y1, y2))
         if len(rows) < 2 or x2 <= x1:
             return None
+        # A row has one fluence along Y. So where a Y jaw moves within a wide row, that is cut into narrow ones.
+        for least, most in zip(self.jaws_mm[:, 2:].min(axis=0), self.jaws_mm[:, 2:].max(axis=0), strict=True):
+            if most - least > 0.1:
+                cuts = np.linspace(least, most, int(np.ceil((most - least) / NODE_MM)) + 1)
+                cuts = cuts[(cuts > rows[0]) & (cuts < rows[-1])]
+                rows = np.union1d(rows, cuts[np.diff(rows)[np.searchsorted(rows, cuts) - 1] > _WIDEST_ROW_MM + 0.1])
         pairs = np.searchsorted(self.collimator.boundaries_mm, (rows[1:] + rows[:-1]) / 2) - 1
         leaves = self.leaves_mm[:, pairs].clip(x1, x2)
         return Frame(rows, (x1, x2), (float(leaves.min()), float(leaves.max())))

@@ -2,6 +2,9 @@
 
 import hashlib
 import os
+import re
+import struct
+import traceback
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -13,7 +16,10 @@ from typing import Any
 
 import pydicom
 from pydicom import uid
+from pydicom.datadict import dictionary_description, tag_for_keyword
 from pydicom.dataset import Dataset
+from pydicom.multival import MultiValue
+from pydicom.tag import Tag
 
 from rtocl._runtime import progress, size_caps
 from rtocl.errors import InputError, RtoclError
@@ -37,8 +43,39 @@ def reading(path: Path | str) -> Iterator[None]:
     except (RtoclError, MemoryError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:300]
-        raise InputError(f"{path}: cannot be read ({cause}). Export it again, uncompressed.") from error
+        cause, remedy = _diagnosis(error)
+        raise InputError(f"{path}: cannot be read ({cause}). {remedy}") from error
+
+
+def _diagnosis(error: Exception) -> tuple[str, str]:
+    """The cause and the remedy. A library's own text is never shown: it may quote a value, such as a name."""
+    text = str(error)
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno).lower(), "Check that the file is there, and that you may read it."
+    if any(module.startswith("zipfile") for module in modules):
+        if isinstance(error, NotImplementedError):
+            return "the archive is packed by an unusual method", "Unpack it, and give the folder."
+        return "the archive is damaged or cut short", "Copy or pack it again."
+    if isinstance(error, AttributeError):
+        keywords = re.findall(r"no attribute '(\w+)'", text) + re.findall(r"\) '([\w ]+)'", text)
+        if keywords and tag_for_keyword(keyword := keywords[0].replace(" ", "")):
+            return f"it has no {attribute_name(keyword)}", "Export it again."
+    if any(module.startswith("pydicom.pixels") for module in modules):
+        if isinstance(error, RuntimeError):
+            return (
+                "its compressed pixels cannot be decoded",
+                "Export it uncompressed. 12-bit lossy JPEG is read after pip install pylibjpeg[libjpeg].",
+            )
+        return "its pixels are missing or cut short, or do not fit its header", "Copy or export it again."
+    if isinstance(error, EOFError | OSError | struct.error):
+        return "it is damaged or cut short", "Copy or export it again."
+    return "a value that is needed is empty, malformed or refers to nothing", "Export it again."
+
+
+def attribute_name(keyword: str) -> str:
+    """As the standard has it, with its tag."""
+    return f"{dictionary_description(keyword)} {Tag(keyword)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +83,8 @@ class DicomFile:
     """`header` is all of a file but its pixels."""
 
     name: str
-    header: Dataset
-    opener: _Opener
+    header: Dataset = field(repr=False)  # it names the patient
+    opener: _Opener = field(repr=False)
 
     def whole(self) -> Dataset:
         return _parse(self.opener, pixels=True)
@@ -60,6 +97,10 @@ class DicomFile:
 
 def decoded(value: object) -> str:
     """A value as text. Many systems write UTF-8 and declare Latin-1, or nothing."""
+    if isinstance(value, MultiValue):  # a backslash in a text splits it
+        return "\\".join(map(decoded, value))
+    if isinstance(value, bytes):
+        value = value.rstrip(b"\0").decode("latin-1")
     text = "" if value is None else str(value).strip()
     try:
         return text.encode("latin-1").decode("utf-8")
@@ -92,7 +133,7 @@ def open_file(path: Path, modality: str) -> DicomFile:
         raise InputError(f"{path}: there is no such file. Give the {modality} file.")
     file = _open(str(path), partial(path.open, "rb"), path.stat().st_size)
     if file is None or _modality(file) != modality:
-        found = "not DICOM" if file is None else f"of modality {_modality(file)}"
+        found = "not DICOM" if file is None else f"of modality {_modality(file) or 'unknown'}"
         raise InputError(f"{path}: this file is {found}. Give an {modality} file here.")
     return file
 

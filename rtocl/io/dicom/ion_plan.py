@@ -9,24 +9,14 @@ from pydicom.dataset import Dataset
 
 from rtocl._runtime import size_caps
 from rtocl._runtime.arrays import Floats
-from rtocl.dose.beams import Beam
 from rtocl.dose.proton.machine import GENERIC_MACHINE, ProtonMachine, RangeShifter
 from rtocl.dose.proton.spots import Layer, ProtonField
 from rtocl.errors import InputError, located
+from rtocl.io.dicom import unmodelled
+from rtocl.io.dicom.control_points import code, final_weight, geometry, number, numbers, points_of
 from rtocl.io.dicom.files import DicomFile, decoded
-from rtocl.io.dicom.plan_facts import PlanFacts, angles_differ, moves
+from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.range_shifters import Inserted, resolve, shifters_by_control_point
-
-_NOT_MODELLED = {
-    "NumberOfBlocks": "an aperture",
-    "NumberOfCompensators": "a compensator",
-    "NumberOfWedges": "a wedge",
-    "NumberOfBoli": "a bolus",
-    "NumberOfRangeModulators": "a range modulator",
-    "IonBeamLimitingDeviceSequence": "a collimator",
-}
-_UNTURNED = ("TableTopPitchAngle", "TableTopRollAngle", "GantryPitchAngle", "BeamLimitingDeviceAngle")
-_STILL = {"GantryAngle": "gantry", "PatientSupportAngle": "couch"}
 
 Delivered = dict[ProtonMachine, list[tuple[ProtonField, Floats]]]
 
@@ -72,6 +62,7 @@ class IonPlan:
         """The treatment beams of every fraction group."""
         if not (facts := PlanFacts(self.file)).is_ion:
             raise InputError(f"{self.file.name}: this is not an ion plan.")
+        unmodelled.refuse_brachytherapy(self.file)
         beams = facts.read_beams(_beam)
         spots = sum(beam.field.beamlets for beam in beams)
         size_caps.check_limit(
@@ -109,54 +100,26 @@ class IonPlan:
         return delivered, warnings
 
 
-def _not_modelled(beam: Dataset) -> Iterator[str]:
-    points, mode = beam.IonControlPointSequence, beam.get("ModulatedScanModeType") or "STATIONARY"
-    if beam.RadiationType != "PROTON" or not str(beam.ScanMode).startswith("MODULATED"):
-        yield f"{beam.RadiationType} in the scan mode {beam.ScanMode}"
-    # A LEAPING beam stays on as it moves to the next spot, but delivers most of its dose at rest (PS3.3 C.8.8.25.8).
-    if mode not in ("STATIONARY", "LEAPING"):
-        yield f"line scanning (the modulated scan mode {mode})"
-    yield from (words for keyword, words in _NOT_MODELLED.items() if beam.get(keyword))
-    if any(
-        each.get("LateralSpreadingDeviceType") == "SCATTERER"
-        for each in beam.get("LateralSpreadingDeviceSequence") or []
-    ):
-        yield "a scatterer"
-    for keyword in _UNTURNED:
-        if any(angles_differ(point.get(keyword) or 0, 0) for point in points):
-            yield f"a {keyword} other than 0"
-    yield from (f"a moving {part}" for keyword, part in _STILL.items() if moves(points, keyword))
-
-
 def _beam(beam: Dataset, meterset: float, fractions: int, position: str) -> IonBeam:
-    points = beam.IonControlPointSequence
-    first, unit = points[0], beam.get("PrimaryDosimeterUnit")
-    if refused := next(_not_modelled(beam), None):
-        raise InputError(f"it has {refused}, which rtocl does not model. Only open proton beams of spots are read.")
-    if unit not in ("MU", "NP"):
+    unmodelled.refuse(unmodelled.in_ion_beam(beam), "Only open proton beams of spots are read.")
+    if (unit := code(beam, "PrimaryDosimeterUnit")) not in ("MU", "NP"):
         raise InputError("it lacks the unit of its meterset, MU or NP. Export the finished plan.")
-
-    layers, weights, shifters, energy = [], [], [], 0.0
-    for point, (inserted, distance_mm) in zip(points, shifters_by_control_point(beam), strict=True):
-        energy = float(point.get("NominalBeamEnergy") or energy)  # a control point repeats only what changes
-        own = np.atleast_1d(np.array(point.get("ScanSpotMetersetWeights") or 0, dtype=float))
-        if own.any():
-            spots = np.array(point.ScanSpotPositionMap, dtype=float).reshape(len(own), 2)
-            if not (own.min() >= 0 and np.abs(spots).max() < 500):
-                raise InputError(
-                    "a spot has a negative weight, or lies more than 500 mm off the axis. Export it again."
-                )
-            if inserted and not distance_mm:
-                raise InputError("it gives no position for its range shifter or its snout. Export it with one.")
-            layers.append(Layer(energy, bool(inserted), spots[own > 0]))
-            shifters.append((inserted, distance_mm))
-            weights.append(own[own > 0])
-    total, final = sum(each.sum() for each in weights), float(beam.FinalCumulativeMetersetWeight)
+    if meterset < 0 or fractions < 0:
+        raise InputError("its meterset or its number of fractions is negative. Export it again.")
+    placed = replace(geometry(beam, position), collimator_deg=0.0)
+    layers, weights, shifters = [], [], []
+    for layer, own, setting in _layers(beam):
+        layers.append(layer)
+        weights.append(own)
+        shifters.append(setting)
+    if not layers:
+        raise InputError("it has a meterset, but none of its spots has a weight. Export the finished plan.")
+    total = float(sum(each.sum() for each in weights))
+    if (final := final_weight(beam)) is None:  # the spots' own weights say how they share the meterset
+        final = total
     if not abs(total - final) < 1e-3 * final:
         raise InputError(f"its spots' weights add up to {total:g}, but its final weight is {final:g}. Export it again.")
-    x, y, z = map(float, first.IsocenterPosition)
-    geometry = Beam(float(first.GantryAngle), (x, y, z), position, float(first.get("PatientSupportAngle") or 0))
-    field = ProtonField(geometry, tuple(layers), max(distance_mm for _, distance_mm in shifters))
+    field = ProtonField(placed, tuple(layers), max(distance_mm for _, distance_mm in shifters))
     return IonBeam(
         decoded(beam.get("BeamName")),
         field,
@@ -165,3 +128,36 @@ def _beam(beam: Dataset, meterset: float, fractions: int, position: str) -> IonB
         fractions,
         tuple(shifters),
     )
+
+
+def _changes(start: tuple[float, object], end: tuple[float, object]) -> Iterator[str]:
+    """From the energy and the range shifters' settings at each end of a layer."""
+    if abs(start[0] - end[0]) > 0.01:
+        yield f"an energy that changes within a layer (from {start[0]:g} MeV to {end[0]:g})"
+    if start[1] != end[1]:
+        yield "a range shifter that changes within a layer"
+
+
+def _layers(beam: Dataset) -> Iterator[tuple[Layer, Floats, tuple[tuple[Inserted, ...], float]]]:
+    """Each with the weights of its spots, which are for all paintings together, and with its range shifters."""
+    energy, started = 0.0, None
+    for point, (inserted, distance_mm) in zip(points_of(beam), shifters_by_control_point(beam), strict=True):
+        energy = number(point, "NominalBeamEnergy") or energy  # a control point repeats only what changes
+        own, places = numbers(point, "ScanSpotMetersetWeights"), numbers(point, "ScanSpotPositionMap")
+        settings = [(each.name, each.setting) for each in inserted]
+        if not own.any():
+            # The same spots without weight end a layer (PS3.3 C.8.8.25.7), so what differs here changed within it.
+            if started and np.array_equal(places, started[0]):
+                unmodelled.refuse(_changes(started[1:], (energy, settings)), "Only changes between layers are read.")
+            started = None
+            continue
+        started = places, energy, settings
+        if len(places) != 2 * len(own):
+            raise InputError(f"a layer has {len(own)} weights for {len(places) / 2:g} spots. Export it again.")
+        if not (own.min() >= 0 and np.abs(places).max() < 500):
+            raise InputError("a spot has a negative weight, or lies more than 500 mm off the axis. Export it again.")
+        if not energy:
+            raise InputError("its first layer has no energy. Export the finished plan.")
+        if inserted and not distance_mm:
+            raise InputError("it gives no position for its range shifter or its snout. Export it with one.")
+        yield Layer(energy, bool(inserted), places.reshape(-1, 2)[own > 0]), own[own > 0], (inserted, distance_mm)

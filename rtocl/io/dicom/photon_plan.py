@@ -1,6 +1,6 @@
 """Reading the control points of a photon RT Plan."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,93 +8,73 @@ from pydicom.dataset import Dataset
 
 from rtocl._runtime.arrays import Floats
 from rtocl.dose.beams import Beam
-from rtocl.dose.photon.beamlets import SOURCE_MM
 from rtocl.dose.photon.collimator import COLLIMATORS, OPEN_MM, Collimator
 from rtocl.dose.photon.leaves import ControlPoints
 from rtocl.errors import InputError
-from rtocl.io.dicom.plan_facts import PlanFacts, angles_differ, moves
+from rtocl.io.dicom import unmodelled
+from rtocl.io.dicom.control_points import (
+    code,
+    final_weight,
+    gantry_path,
+    geometry,
+    is_turning,
+    number,
+    numbers,
+    points_of,
+)
+from rtocl.io.dicom.fluence_mode import FLATTENED_MU_MIN
+from rtocl.io.dicom.plan_facts import PlanFacts
 
-_NOT_MODELLED = {
-    "NumberOfWedges": "a wedge",
-    "NumberOfBlocks": "a block",
-    "NumberOfCompensators": "a compensator",
-    "NumberOfBoli": "a bolus",
-    "ApplicatorSequence": "an applicator or a cone",
-}
-_STILL = {"PatientSupportAngle": "couch", "BeamLimitingDeviceAngle": "collimator"}
-_UNTURNED = ("TableTopPitchAngle", "TableTopRollAngle", "GantryPitchAngle", "TableTopEccentricAngle")
-_DEVICES = {"X": "X", "ASYMX": "X", "Y": "Y", "ASYMY": "Y", "MLCX": "MLCX"}
+_KIND = "RTBeamLimitingDeviceType"
+_WIDEST_MM = OPEN_MM + 10
 # For a beam that only its jaws shape.
 _NO_LEAVES = Collimator("no", (2 * OPEN_MM,), 0.0, dosimetric_gap_mm=0.0)
 
 
 def photon_beams(plan: PlanFacts, collimator: Collimator | None) -> list[ControlPoints]:
     """Without a collimator, it is the built-in one that has the plan's leaves."""
-    return plan.read_beams(lambda *given: _beam(*given, collimator))  # type: ignore[call-arg]
+    unmodelled.refuse_brachytherapy(plan.file)
+    # rtocl's own beams are flattened, whatever dose rate their machine was given.
+    is_own = plan.file.text("Manufacturer") == "rtocl"
+    highest_mu_min = math.inf if is_own else max(FLATTENED_MU_MIN, collimator.dose_rate_mu_min if collimator else 0)
+
+    def read(beam: Dataset, meterset: float, fractions: int, position: str) -> ControlPoints:
+        unmodelled.refuse(
+            unmodelled.in_photon_beam(beam, highest_mu_min),
+            "Only flattened 6 MV beams are read, shaped by jaws and leaves.",
+        )
+        return _beam(beam, meterset * fractions, position, collimator)
+
+    return plan.read_beams(read)
 
 
 def fixed_beams(plan: PlanFacts) -> list[Beam]:
-    """The directions of a plan that is modelled and has no arc, each once."""
+    """The directions of a plan that has no arc, each once. Energies, wedges and the like do not change those."""
 
     def read(beam: Dataset, _: float, __: int, position: str) -> Beam:
-        _check(beam)
-        if moves(beam.ControlPointSequence, "GantryAngle"):
+        if is_turning(beam, "Gantry"):
             raise InputError("it is an arc.")
-        return _geometry(beam, position)
+        unmodelled.refuse(unmodelled.in_direction(beam), "Only the gantry and the couch may give a beam its direction.")
+        return geometry(beam, position)
 
     return list({(each.gantry_deg, each.couch_deg): each for each in plan.read_beams(read)}.values())
 
 
-def _not_modelled(beam: Dataset) -> Iterator[str]:
-    points = beam.ControlPointSequence
-    if beam.get("RadiationType") != "PHOTON":
-        yield f"the radiation type {beam.get('RadiationType')}"
-    yield from (words for keyword, words in _NOT_MODELLED.items() if beam.get(keyword))
-    for energy in {float(point.NominalBeamEnergy) for point in points if point.get("NominalBeamEnergy")} or {0.0}:
-        if energy != 6:
-            yield f"an energy of {energy:g} MV" if energy else "no stated energy"
-    for mode in beam.get("PrimaryFluenceModeSequence") or []:
-        if mode.get("FluenceMode") == "NON_STANDARD":
-            yield f"the fluence mode {mode.get('FluenceModeID') or 'NON_STANDARD'}"
-    kinds = [device.RTBeamLimitingDeviceType for device in beam.get("BeamLimitingDeviceSequence") or []]
-    yield from (f"the collimator {kind}" for kind in kinds if kind not in _DEVICES)
-    if kinds.count("MLCX") > 1 or "EnhancedRTBeamLimitingDeviceSequence" in beam:
-        yield "two layers of leaves"
-    if abs(float(beam.get("SourceAxisDistance") or SOURCE_MM[0]) - SOURCE_MM[0]) > 1:
-        yield f"a source at {float(beam.SourceAxisDistance):g} mm"
-    if beam.get("PrimaryDosimeterUnit") not in (None, "", "MU"):
-        yield f"a meterset in {beam.PrimaryDosimeterUnit}"
-    yield from (f"a moving {part}" for keyword, part in _STILL.items() if moves(points, keyword))
-    for keyword in _UNTURNED:
-        if any(angles_differ(point.get(keyword) or 0, 0) for point in points):
-            yield f"a {keyword} other than 0"
-    if (
-        np.ptp([point.IsocenterPosition for point in points if point.get("IsocenterPosition")] or [[0]], axis=0).max()
-        > 0.1
-    ):
-        yield "a moving isocentre"
-
-
-def _check(beam: Dataset) -> None:
-    if refused := list(_not_modelled(beam)):
-        raise InputError(
-            f"it has {' and '.join(refused)}, which rtocl does not model. Only flattened 6 MV beams are read, "
-            "shaped by jaws and leaves."
-        )
-
-
-def _geometry(beam: Dataset, position: str) -> Beam:
-    first = beam.ControlPointSequence[0]
-    x, y, z = map(float, first.IsocenterPosition)
-    couch, collimator = (float(first.get(keyword) or 0) for keyword in _STILL)
-    return Beam(float(first.GantryAngle) % 360, (x, y, z), position, couch, collimator)
+def _beam(beam: Dataset, course_mu: float, position: str, given: Collimator | None) -> ControlPoints:
+    if course_mu < 0:
+        raise InputError("its meterset or its number of fractions is negative. Export it again.")
+    placed, collimator = geometry(beam, position), _collimator(beam, given)
+    gantry, (jaws, leaves) = gantry_path(beam), _apertures(beam, collimator)
+    is_still = not any(np.ptp(each, axis=0).any() for each in (gantry, jaws, leaves))
+    return ControlPoints(placed, collimator, gantry, jaws, leaves, _shares(beam, is_still=is_still) * course_mu / 100)
 
 
 def _collimator(beam: Dataset, given: Collimator | None) -> Collimator:
-    devices = [each for each in beam.get("BeamLimitingDeviceSequence") or [] if each.RTBeamLimitingDeviceType == "MLCX"]
+    devices = [each for each in beam.get("BeamLimitingDeviceSequence") or [] if code(each, _KIND) == "MLCX"]
     if not devices:
         return replace(_NO_LEAVES, head_scatter=(given or _NO_LEAVES).head_scatter)
-    borders = np.array(devices[0].LeafPositionBoundaries, dtype=float)
+    if len(borders := numbers(devices[0], "LeafPositionBoundaries")) < 2:
+        raise InputError("it does not give the boundaries of its leaves. Export it again.")
     for each in [given] if given else COLLIMATORS.values():
         if len(borders) == len(each.boundaries_mm) and np.allclose(borders, each.boundaries_mm, atol=0.1):
             return each
@@ -105,36 +85,64 @@ def _collimator(beam: Dataset, given: Collimator | None) -> Collimator:
     )
 
 
-def _gantry(points: list[Dataset]) -> Floats:
-    """A control point repeats only what changes. Its direction holds for the way to the next."""
-    angles, direction = [float(points[0].GantryAngle)], points[0].get("GantryRotationDirection")
-    for point in points[1:]:
-        turn = 0.0 if point.get("GantryAngle") in (None, "") else (float(point.GantryAngle) - angles[-1]) % 360
-        is_back = direction == "CC" if direction in ("CW", "CC") else turn > 180
-        angles.append(angles[-1] + (turn - 360 * is_back if angles_differ(turn, 0) else 0))
-        direction = point.get("GantryRotationDirection") or direction
-    return np.array(angles)
+def _positions(beam: Dataset) -> dict[str, list[Floats]]:
+    """Those of each device, at every control point."""
+    held: dict[str, Floats] = {}
+    states = []
+    for point in points_of(beam):
+        devices = point.get("BeamLimitingDevicePositionSequence") or []
+        held = held | {code(each, _KIND): numbers(each, "LeafJawPositions") for each in devices}
+        states.append(held)
+    if late := sorted(held.keys() - states[0].keys()):
+        raise InputError(f"its first control point does not give the position of {late[0]}. Export it again.")
+    return {kind: [state[kind] for state in states] for kind in held}
 
 
-def _beam(beam: Dataset, meterset: float, fractions: int, position: str, given: Collimator | None) -> ControlPoints:
-    _check(beam)
-    points, collimator = beam.ControlPointSequence, _collimator(beam, given)
-    now, jaws, leaves = dict.fromkeys(_DEVICES.values(), np.array([-OPEN_MM, OPEN_MM])), [], []
-    for point in points:
-        for device in point.get("BeamLimitingDevicePositionSequence") or []:
-            now[_DEVICES[device.RTBeamLimitingDeviceType]] = np.array(device.LeafJawPositions, dtype=float)
-        if len(now["MLCX"]) != 2 * len(collimator.leaf_widths_mm):
-            raise InputError("a control point does not give the position of every leaf. Export it again.")
-        jaws.append(np.r_[now["X"], now["Y"]].clip(-OPEN_MM - 10, OPEN_MM + 10))
-        leaves.append(now["MLCX"].reshape(2, -1).T)
-    shares = np.array([float(point.CumulativeMetersetWeight) for point in points])
-    final = float(beam.FinalCumulativeMetersetWeight)
-    if np.any(np.diff(shares) < -1e-6 * final) or not abs(shares[-1] - shares[0] - final) < 1e-3 * final:
+def _apertures(beam: Dataset, collimator: Collimator) -> tuple[Floats, Floats]:
+    """The jaws and the leaves, as `ControlPoints` has them."""
+    positions, count = _positions(beam), len(points_of(beam))
+    listed = [code(each, _KIND) for each in beam.get("BeamLimitingDeviceSequence") or []]
+    has_leaves, wide_open = "MLCX" in listed, [np.array([-OPEN_MM, OPEN_MM])] * count
+    if "MLCX" in positions and not has_leaves:
+        raise InputError("it does not give the boundaries of its leaves. Export it again.")
+    if any(len(each) != 2 * len(collimator.leaf_widths_mm) for each in positions.get("MLCX", wide_open)):
+        raise InputError("a control point does not give the position of every leaf. Export it again.")
+    leaves = np.array(positions.get("MLCX", wide_open)).reshape(count, 2, -1).transpose(0, 2, 1)
+    jaws = []
+    for axis in "XY":
+        pairs = [own for kind, own in positions.items() if unmodelled.JAWS.get(kind) == axis]
+        # Leaves bound the field along X by themselves, and some heads have no jaws beside them.
+        is_needed = not has_leaves or (axis == "Y" and "Y" in map(unmodelled.JAWS.get, listed))
+        if (is_needed and not pairs) or any(len(each) != 2 for own in pairs for each in own):
+            raise InputError(f"it does not give the positions of its two {axis} jaws. Export it again.")
+        every = np.array(pairs or [wide_open])
+        jaws += [every[..., 0].max(axis=0), every[..., 1].min(axis=0)]  # of two pairs, the inner jaws count
+    own_jaws = np.column_stack(jaws)
+    if not (np.diff(leaves).min() > -0.1 and np.diff(own_jaws.reshape(-1, 2)).min() > -0.1):
+        raise InputError("two of its leaves or jaws pass through each other. Export it again.")
+    if not has_leaves and (furthest := np.abs(own_jaws).max()) > _WIDEST_MM:
+        unmodelled.refuse([f"a jaw {furthest:g} mm off the axis"], f"Fields are read up to {2 * OPEN_MM:g} mm.")
+    return own_jaws.clip(-_WIDEST_MM, _WIDEST_MM), leaves
+
+
+def _shares(beam: Dataset, *, is_still: bool) -> Floats:
+    """Each segment's share of the MU. Weights may be empty, and are needed only to tell the segments apart."""
+    points, final = points_of(beam), final_weight(beam)
+    if len(points) < 2:
+        raise InputError("it has a single control point, and so no segment with MU. Export it again.")
+    weights = np.array([number(point, "CumulativeMetersetWeight") for point in points], dtype=float)
+    known = np.nan_to_num(weights)
+    if np.isnan(weights[1:-1]).any() or final is None:
+        if len(points) > 2 and not is_still:
+            raise InputError(
+                "its control points' cumulative meterset weights are empty, so it is unknown how its segments share "
+                "the MU. Export it with the weights."
+            )
+        return np.r_[1.0, np.zeros(len(points) - 2)]
+    if np.isnan(weights[-1]):
+        known[-1] = final
+    if np.any(np.diff(known) < -1e-6 * final) or not abs(known[-1] - known[0] - final) < 1e-3 * final:
         raise InputError(
             f"its control points' weights do not rise from 0 to its final weight, {final:g}. Export it again."
         )
-    own_jaws, own_leaves = np.array(jaws), np.array(leaves)
-    if not (np.diff(own_leaves).min() > -0.1 and np.diff(own_jaws.reshape(-1, 2)).min() > -0.1):
-        raise InputError("two of its leaves or jaws pass through each other. Export it again.")
-    weights = np.diff(shares).clip(0) / final * meterset * fractions / 100
-    return ControlPoints(_geometry(beam, position), collimator, _gantry(points), own_jaws, own_leaves, weights)
+    return np.asarray(np.diff(known).clip(0) / final)

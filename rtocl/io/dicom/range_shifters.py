@@ -9,6 +9,7 @@ from pydicom.dataset import Dataset
 from rtocl._runtime.shell import quote
 from rtocl.dose.proton.machine import GENERIC_MACHINE, ProtonMachine, RangeShifter
 from rtocl.errors import InputError
+from rtocl.io.dicom.control_points import number, points_of
 from rtocl.io.dicom.files import decoded
 from rtocl.patient.names import name_key
 
@@ -33,21 +34,23 @@ class Inserted:
 
 def shifters_by_control_point(beam: Dataset) -> Iterator[tuple[tuple[Inserted, ...], float]]:
     """What is in the beam, and its distance from the isocentre. A control point repeats only what changes."""
-    devices = {each.RangeShifterNumber: each for each in beam.get("RangeShifterSequence") or []}
+    devices = {each.get("RangeShifterNumber", 1): each for each in beam.get("RangeShifterSequence") or []}
     current: dict[int, Inserted | None] = {}
     distances: dict[int, float] = {}
     snout_mm = 0.0
-    for point in beam.IonControlPointSequence:
-        snout_mm = float(point.get("SnoutPosition") or snout_mm)
+    for point in points_of(beam):
+        snout_mm = number(point, "SnoutPosition") or snout_mm
         for each in point.get("RangeShifterSettingsSequence") or []:
-            number = each.get("ReferencedRangeShifterNumber", next(iter(devices), 1))
-            current[number] = _inserted(devices.get(number, Dataset()), each, current.get(number))
-            distances[number] = float(each.get("IsocenterToRangeShifterDistance") or distances.get(number, 0))
+            key = each.get("ReferencedRangeShifterNumber", next(iter(devices), 1))
+            current[key] = _inserted(devices.get(key, Dataset()), each, current.get(key))
+            distances[key] = number(each, "IsocenterToRangeShifterDistance") or distances.get(key, 0)
         if unset := devices.keys() - current.keys():
             name = decoded(devices[unset.pop()].get("RangeShifterID"))
             raise InputError(f"it does not say whether its range shifter '{name}' is in or out. Export it again.")
-        inserted = {number: each for number, each in current.items() if each}
-        yield tuple(inserted.values()), min((distances[number] or snout_mm for number in inserted), default=0.0)
+        if not current and number(beam, "NumberOfRangeShifters"):
+            raise InputError("it counts a range shifter, but gives neither that nor its setting. Export it again.")
+        inserted = {key: each for key, each in current.items() if each}
+        yield tuple(inserted.values()), min((distances[key] or snout_mm for key in inserted), default=0.0)
 
 
 def _inserted(device: Dataset, item: Dataset, earlier: Inserted | None) -> Inserted | None:
