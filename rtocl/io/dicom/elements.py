@@ -1,6 +1,5 @@
 """What all written DICOM objects share. Each says that it is for research."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -8,11 +7,13 @@ from typing import Any
 
 from pydicom import uid
 from pydicom.config import disable_value_validation
+from pydicom.datadict import dictionary_VR
 from pydicom.dataset import Dataset, FileMetaDataset
 
 from rtocl._version import RESEARCH_NOTICE, __version__
 from rtocl.dose.beams import Beam
 from rtocl.io.dicom.load import STUDY_ATTRIBUTES
+from rtocl.io.dicom.texts import LONGEST_BYTES, fitted
 from rtocl.patient.patient import Study
 
 
@@ -49,7 +50,12 @@ def item(**attributes: Any) -> Dataset:
     dataset = Dataset()
     for keyword, value in attributes.items():
         # What is copied from the patient's files may break the rules, and has to stay as it is to match them.
-        with disable_value_validation() if keyword in STUDY_ATTRIBUTES else nullcontext():
+        if keyword in STUDY_ATTRIBUTES:
+            with disable_value_validation():
+                setattr(dataset, keyword, value)
+        elif isinstance(value, str) and (representation := dictionary_VR(keyword)) in LONGEST_BYTES:
+            setattr(dataset, keyword, fitted(value, representation))
+        else:
             setattr(dataset, keyword, value)
     return dataset
 
@@ -60,15 +66,21 @@ def reference(sop_class: str, instance: str) -> Dataset:
 
 def save(dataset: Dataset, path: Path) -> None:
     # Not every system takes UTF-8, so it is declared only where a text needs it.
-    texts = (dataset.get(key) for key in (*STUDY_ATTRIBUTES, "RTPlanName"))
-    names = (roi.ROIName for roi in dataset.get("StructureSetROISequence", ()))
-    dataset.SpecificCharacterSet = (
-        "ISO_IR 100" if all(str(text).isascii() for text in (*texts, *names)) else "ISO_IR 192"
-    )
+    dataset.SpecificCharacterSet = "ISO_IR 100" if _is_ascii(dataset) else "ISO_IR 192"
     # Implicit VR, because a contour may pass the 64 kB that explicit VR allows.
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
     dataset.save_as(path, enforce_file_format=True)
+
+
+def _is_ascii(dataset: Dataset) -> bool:
+    for element in dataset:
+        if element.VR in (*LONGEST_BYTES, "PN") and not str(element.value).isascii():
+            return False
+        # Contours hold no text, and a look at them would parse their raw numbers.
+        if element.VR == "SQ" and element.keyword != "ContourSequence" and not all(map(_is_ascii, element.value)):
+            return False
+    return True
 
 
 def beam_geometry(beam: Beam) -> dict[str, Any]:

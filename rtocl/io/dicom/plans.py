@@ -1,20 +1,22 @@
 """Writing an RT Ion Plan with its spots, or an RT Plan with the photon beams."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from pydicom import uid
 from pydicom.dataset import Dataset
 
 from rtocl._runtime.arrays import Floats
 from rtocl._version import RESEARCH_NOTICE
 from rtocl.dose.photon.apertures import ApertureMatrix
+from rtocl.dose.photon.beamlets import PhotonField
 from rtocl.dose.proton.engine import ProtonEngine
 from rtocl.dose.proton.machine import ProtonMachine
 from rtocl.dose.proton.spots import Layer, ProtonField, monitor_units
 from rtocl.io.dicom.elements import beam_geometry, decimal, header, item, reference
 from rtocl.io.dicom.photon_beams import ideal_beam, moving_beam
 from rtocl.io.dicom.plan_facts import GRID_NOTE
+from rtocl.io.dicom.radiation import Radiation
+from rtocl.io.dicom.texts import fitted
 from rtocl.patient.patient import Study
 from rtocl.planning.plan import Plan
 from rtocl.protocol.protocol import Delivery
@@ -22,43 +24,25 @@ from rtocl.protocol.protocol import Delivery
 _FWHM_PER_SIGMA = 2.3548
 
 
-def rt_plan(plan: Plan, study: Study, structures: Dataset) -> Dataset:
-    protocol, matrix = plan.case.protocol, plan.case.matrix
-    beams: list[Dataset]
-    if isinstance(engine := matrix.engine, ProtonEngine) and not plan.is_clinical:
-        dataset = header(uid.RTIonPlanStorage, "RTPLAN", study)
-        beams = dataset.IonBeamSequence = [
-            _ion_beam(field, layers, engine.machine, protocol.delivery)
-            for field, layers in _delivered(matrix.fields, plan.weights / protocol.fractions, engine.machine)
-        ]
-        metersets = [{"BeamMeterset": beam.FinalCumulativeMetersetWeight} for beam in beams]
-    else:
-        dataset = header(uid.RTPlanStorage, "RTPLAN", study)
-        if isinstance(matrix, ApertureMatrix):
-            moving = matrix.beams(plan.weights)
-            beams = [moving_beam(each, protocol.fractions) for each in moving]
-            metersets = [{"BeamMeterset": decimal(100 * each.weights.sum() / protocol.fractions)} for each in moving]
-        else:
-            beams = [] if plan.is_clinical else list(map(ideal_beam, matrix.fields))
-            metersets = [{}] * len(beams)  # without leaves there is none
-        if beams:
-            dataset.BeamSequence = beams
-    for number, beam in enumerate(beams, start=1):
+def rt_plan(plan: Plan, study: Study, structures: Dataset, radiation: Radiation) -> Dataset:
+    protocol, dataset = plan.case.protocol, header(radiation.plan_class, "RTPLAN", study)
+    group = item(FractionGroupNumber=1, NumberOfFractionsPlanned=protocol.fractions, NumberOfBrachyApplicationSetups=0)
+    beams, links = [], []
+    for number, (beam, meterset) in enumerate(_beams(plan), start=1):
         beam.update({tag: each for tag, each in _identity(number, protocol.delivery).items() if tag not in beam})
-    group = item(
-        FractionGroupNumber=1,
-        NumberOfFractionsPlanned=protocol.fractions,
-        NumberOfBeams=len(beams),
-        NumberOfBrachyApplicationSetups=0,
-        ReferencedBeamSequence=[item(ReferencedBeamNumber=n, **each) for n, each in enumerate(metersets, start=1)],
-    )
+        beams.append(beam)
+        links.append(item(ReferencedBeamNumber=number, **({"BeamMeterset": meterset} if meterset else {})))
+    group.NumberOfBeams = len(beams)
+    if beams:  # neither sequence may be empty
+        setattr(dataset, "IonBeamSequence" if radiation.is_ion else "BeamSequence", beams)
+        group.ReferencedBeamSequence = links
+    if prescribed := _prescribed(plan, structures):
+        dataset.DoseReferenceSequence = prescribed
     dataset.update(
         item(
             RTPlanLabel="RESEARCH ONLY",
-            RTPlanName="".join(c for c in protocol.name if c.isprintable() and c != "\\")[:64],
-            RTPlanDescription=" ".join([RESEARCH_NOTICE, GRID_NOTE.format(protocol.beams.grid_mm), *plan.caveats])[
-                :1024
-            ],
+            RTPlanName=protocol.name,
+            RTPlanDescription=" ".join([RESEARCH_NOTICE, GRID_NOTE.format(protocol.beams.grid_mm), *plan.caveats]),
             RTPlanDate=dataset.InstanceCreationDate,
             RTPlanTime=dataset.InstanceCreationTime,
             PlanIntent="RESEARCH",
@@ -67,25 +51,42 @@ def rt_plan(plan: Plan, study: Study, structures: Dataset) -> Dataset:
             OperatorsName="",
             ReferencedStructureSetSequence=[reference(structures.SOPClassUID, structures.SOPInstanceUID)],
             PatientSetupSequence=[item(PatientSetupNumber=1, PatientPosition=plan.case.patient.position)],
-            DoseReferenceSequence=_prescribed(protocol.targets, structures),
             FractionGroupSequence=[group],
         )
     )
     return dataset
 
 
-def _prescribed(targets: Mapping[str, float], structures: Dataset) -> list[Dataset]:
-    numbers = {roi.ROIName: roi.ROINumber for roi in structures.StructureSetROISequence}
+def _beams(plan: Plan) -> list[tuple[Dataset, str | None]]:
+    """Each with its MU a fraction, if it has any. A clinic's dose and a matrix of the user's own have no beams."""
+    protocol, matrix = plan.case.protocol, plan.case.matrix
+    if plan.is_clinical:
+        return []
+    if isinstance(engine := matrix.engine, ProtonEngine):
+        delivered = _delivered(matrix.fields, plan.weights / protocol.fractions, engine.machine)
+        beams = [_ion_beam(field, layers, engine.machine, protocol.delivery) for field, layers in delivered]
+        return [(beam, str(beam.FinalCumulativeMetersetWeight)) for beam in beams]
+    if isinstance(matrix, ApertureMatrix):
+        return [
+            (moving_beam(each, protocol.fractions), decimal(100 * each.weights.sum() / protocol.fractions))
+            for each in matrix.beams(plan.weights)
+        ]
+    return [(ideal_beam(field), None) for field in matrix.fields if isinstance(field, PhotonField)]
+
+
+def _prescribed(plan: Plan, structures: Dataset) -> list[Dataset]:
+    # By their order, since a name may have been changed to be written.
+    rois = dict(zip(plan.structures, structures.StructureSetROISequence, strict=True))
     return [
         item(
             DoseReferenceNumber=number,
             DoseReferenceStructureType="VOLUME",
-            DoseReferenceDescription=name[:64],
+            DoseReferenceDescription=rois[name].ROIName,
             DoseReferenceType="TARGET",
-            ReferencedROINumber=numbers[name],
+            ReferencedROINumber=rois[name].ROINumber,
             TargetPrescriptionDose=decimal(dose),
         )
-        for number, (name, dose) in enumerate(targets.items(), start=1)
+        for number, (name, dose) in enumerate(plan.case.protocol.targets.items(), start=1)
     ]
 
 
@@ -128,7 +129,7 @@ def _ion_beam(
                     ControlPointIndex=len(points),
                     CumulativeMetersetWeight=decimal(total),
                     NominalBeamEnergy=decimal(layer.energy_mev),
-                    ScanSpotTuneID=delivery.tune_id,
+                    ScanSpotTuneID=fitted(delivery.tune_id, "SH") or Delivery.tune_id,
                     NumberOfScanSpotPositions=len(weights),
                     ScanSpotPositionMap=layer.spots_mm[used].ravel().tolist(),
                     ScanSpotMetersetWeights=weights.tolist(),
@@ -146,7 +147,7 @@ def _ion_beam(
         ScanMode="MODULATED",
         ModulatedScanModeType="STATIONARY",
         VirtualSourceAxisDistances=list(machine.source_mm),
-        SnoutSequence=[item(SnoutID=delivery.snout_id)],
+        SnoutSequence=[item(SnoutID=fitted(delivery.snout_id, "SH") or Delivery.snout_id)],
         NumberOfRangeShifters=int(bool(shifter)),
         NumberOfLateralSpreadingDevices=0,
         NumberOfRangeModulators=0,
@@ -156,7 +157,7 @@ def _ion_beam(
         IonControlPointSequence=points,
     )
     if shifter:
-        name = delivery.range_shifter_id or shifter.name.encode("ascii", "replace").decode()[:16]
+        name = fitted(delivery.range_shifter_id or shifter.name.encode("ascii", "replace").decode(), "SH") or "RS"
         beam.RangeShifterSequence = [item(RangeShifterNumber=1, RangeShifterID=name, RangeShifterType="BINARY")]
         points[0].RangeShifterSettingsSequence = [
             item(

@@ -16,6 +16,8 @@ from rtocl.io.dicom.elements import complete, decimal, header, item, reference, 
 from rtocl.io.dicom.load import SYNTHETIC_MARK
 from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.plans import rt_plan
+from rtocl.io.dicom.radiation import Radiation
+from rtocl.io.dicom.texts import distinct_names
 from rtocl.patient.colours import colours_for
 from rtocl.patient.grid import Image
 from rtocl.patient.names import TARGETS
@@ -34,15 +36,15 @@ def write_plan_dicom(plan: Plan, folder: Path) -> None:
     structures = structure_set({name: patient.structures[name] for name in plan.structures}, study, patient.targets)
     if SYNTHETIC_WARNING in patient.warnings:
         structures.PatientComments = SYNTHETIC_MARK
-    beams = rt_plan(plan, study, structures)
+    radiation = Radiation.of(plan)
+    beams = rt_plan(plan, study, structures, radiation)
     save(structures, folder / "RS.dcm")
     save(beams, folder / "RP.dcm")
-    save(dose_grid(plan.dose, study, reference(beams.SOPClassUID, beams.SOPInstanceUID)), folder / "RD.dcm")
+    save(dose_grid(plan.dose, study, radiation, beams.SOPInstanceUID), folder / "RD.dcm")
 
 
 def write_recomputed(dose: Image, study: Study, plan: PlanFacts, path: Path) -> None:
-    kind = uid.RTIonPlanStorage if plan.is_ion else uid.RTPlanStorage
-    save(dose_grid(dose, complete(study), reference(kind, plan.uid)), path)
+    save(dose_grid(dose, complete(study), Radiation.computed(is_ion=plan.is_ion), plan.uid), path)
 
 
 def write_synthetic_patient(ct: Image, structures: Mapping[str, Structure], folder: Path) -> None:
@@ -84,6 +86,7 @@ def structure_set(structures: Mapping[str, Structure], study: Study, targets: Co
         referenced.RTReferencedSeriesSequence = [item(SeriesInstanceUID=study.series_uid, ContourImageSequence=images)]
         frames.RTReferencedStudySequence = [referenced]
     numbered = list(enumerate(structures, start=1))
+    written = distinct_names(structures)
     colours = colours_for(structures)
     dataset.update(
         item(
@@ -95,17 +98,10 @@ def structure_set(structures: Mapping[str, Structure], study: Study, targets: Co
             OperatorsName="",
             ReferencedFrameOfReferenceSequence=[frames],
             StructureSetROISequence=[
-                item(ROINumber=n, ReferencedFrameOfReferenceUID=frame, ROIName=name, ROIGenerationAlgorithm="")
+                item(ROINumber=n, ReferencedFrameOfReferenceUID=frame, ROIName=written[name], ROIGenerationAlgorithm="")
                 for n, name in numbered
             ],
-            ROIContourSequence=[
-                item(
-                    ReferencedROINumber=n,
-                    ROIDisplayColor=list(bytes.fromhex(colours[name][1:])),
-                    ContourSequence=[contour for slab in structures[name].slabs for contour in _contours(slab, study)],
-                )
-                for n, name in numbered
-            ],
+            ROIContourSequence=[_drawn(n, structures[name], colours[name], study) for n, name in numbered],
             RTROIObservationsSequence=[
                 item(
                     ObservationNumber=n,
@@ -118,6 +114,13 @@ def structure_set(structures: Mapping[str, Structure], study: Study, targets: Co
         )
     )
     return dataset
+
+
+def _drawn(number: int, structure: Structure, colour: str, study: Study) -> Dataset:
+    drawn = item(ReferencedROINumber=number, ROIDisplayColor=list(bytes.fromhex(colour[1:])))
+    if contours := [contour for slab in structure.slabs for contour in _contours(slab, study)]:
+        drawn.ContourSequence = contours
+    return drawn
 
 
 def _roi_type(name: str, targets: Collection[str]) -> str:
@@ -149,7 +152,7 @@ def _contours(slab: Slab, study: Study) -> list[Dataset]:
     return contours
 
 
-def dose_grid(dose: Image, study: Study, plan: Dataset) -> Dataset:
+def dose_grid(dose: Image, study: Study, radiation: Radiation, plan_uid: str) -> Dataset:
     # 16 bits resolve about 0.001 Gy, and some readers fail on 32.
     scaling = f"{max(float(dose.values.max()), 1e-6) / 65000:.6e}"
     heights = dose.grid.axis(2)
@@ -162,11 +165,11 @@ def dose_grid(dose: Image, study: Study, plan: Dataset) -> Dataset:
             GridFrameOffsetVector=[decimal(z - heights[0]) for z in heights],
             DoseGridScaling=scaling,
             DoseUnits="GY",
-            DoseType="EFFECTIVE" if plan.ReferencedSOPClassUID == uid.RTIonPlanStorage else "PHYSICAL",
+            DoseType=radiation.dose_type,
             DoseSummationType="PLAN",
             DoseComment=RESEARCH_NOTICE,
             OperatorsName="",
-            ReferencedRTPlanSequence=[plan],
+            ReferencedRTPlanSequence=[reference(radiation.plan_class, plan_uid)],
         )
     )
     return dataset

@@ -1,5 +1,6 @@
 """Exports are checked by dciodvfy (dicom3tools) and read by plastimatch."""
 
+import json
 import shutil
 import subprocess
 from dataclasses import replace
@@ -11,7 +12,7 @@ import pytest
 import rtocl
 from rtocl.io.dicom.files import open_file
 from rtocl.io.dicom.ion_plan import IonPlan
-from rtocl.io.dicom.write import write_synthetic_patient
+from rtocl.io.dicom.write import write_plan_dicom, write_synthetic_patient
 from rtocl.patient.synthetic import make_thorax
 from tests.helpers import SMALL_THORAX, file_of, lacks, run, write_protocol
 from tests.io.dicom import forms
@@ -22,6 +23,13 @@ def tool(name, *arguments):
         lacks(f"{name} is not installed")
     done = subprocess.run([name, *arguments], capture_output=True, text=True, errors="replace", check=False)
     return done.stdout + done.stderr
+
+
+def valid(folder):
+    """The three files, in which dciodvfy finds no error."""
+    paths = [folder / f"{name}.dcm" for name in ("RS", "RP", "RD")]
+    assert [line for path in paths for line in tool("dciodvfy", path).splitlines() if "Error" in line] == []
+    return [pydicom.dcmread(path) for path in paths]
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +58,71 @@ def test_dciodvfy_finds_no_error(exports, modality):
         said = tool("dciodvfy", exports / modality / "dicom" / f"{name}.dcm").splitlines()
         assert kind in said
         assert [line for line in said if "Error" in line] == []
+
+
+@pytest.mark.parametrize(
+    ("clinic", "dose_type", "has_plan", "wanted"),
+    [
+        ("proton", "EFFECTIVE", True, None),
+        pytest.param("proton", "EFFECTIVE", False, None, marks=pytest.mark.slow),
+        ("proton", "PHYSICAL", True, "photon"),
+        pytest.param("photon", "PHYSICAL", False, "proton", marks=pytest.mark.slow),
+        pytest.param("photon", "EFFECTIVE", True, None, marks=pytest.mark.slow),
+    ],
+)
+def test_a_clinical_dose_keeps_its_type_and_its_particle(
+    small_dicom, small_folder, exports, tmp_path, clinic, dose_type, has_plan, wanted
+):
+    folder = shutil.copytree((small_folder if clinic == "proton" else exports / "photon") / "dicom", tmp_path / "in")
+    for path in forms.slices(small_dicom):
+        shutil.copy(path, folder)
+    forms.setting([folder / "RD.dcm"], DoseType=dose_type)
+    if not has_plan:
+        (folder / "RP.dcm").unlink()
+    protocol = write_protocol(tmp_path, [], spacing_mm=20)
+    made = rtocl.plan(rtocl.load_treatment(folder), protocol, modality=wanted, grid_mm=12)
+    write_plan_dicom(made, out := tmp_path / "out")
+    _, plan, dose = valid(out)
+    kind = pydicom.uid.RTIonPlanStorage if clinic == "proton" else pydicom.uid.RTPlanStorage
+    assert (dose.DoseType, plan.SOPClassUID) == (dose_type, kind)
+    assert dose.ReferencedRTPlanSequence[0].ReferencedSOPClassUID == kind
+    (out / "RP.dcm").unlink()
+    said = " ".join(rtocl.load_treatment(out).warnings)
+    assert ("ion dose is physical" in said) == ((clinic, dose_type) == ("proton", "PHYSICAL"))
+    assert ("BED or EQD2" in said) == ((clinic, dose_type) == ("photon", "EFFECTIVE"))
+
+
+def test_a_matrix_of_your_own_is_exported_as_its_particle(small_patient, small_protocol, small_plan, tmp_path):
+    matrix = rtocl.DoseMatrix.from_array(small_plan.matrix.values, small_plan.matrix.grid, modality="proton")
+    write_plan_dicom(replace(small_plan, case=replace(small_plan.case, matrix=matrix)), tmp_path / "out")
+    _, plan, dose = valid(tmp_path / "out")
+    assert (dose.DoseType, plan.SOPClassUID) == ("EFFECTIVE", pydicom.uid.RTIonPlanStorage)
+
+
+def test_any_name_can_be_written(small_patient, tmp_path):
+    written = {
+        "PTV\\GTV": "PTV-GTV",
+        "Lungs\\GTV": "Lungs-GTV (2)",
+        "Rückenmark": "Rückenmark",
+        "x" * 64 + "a": "x" * 64,
+        "x" * 64 + "b": "x" * 60 + " (2)",
+        "肺" * 30: "肺" * 21,
+    }
+    goals = [f"{name} Dmean <= 80 Gy" for name in written]
+    path = write_protocol(tmp_path, goals, spacing_mm=20)
+    derived = [f'{json.dumps(name)} = "PTV + {mm} mm"' for mm, name in enumerate(written, start=1)]
+    path.write_text("\n".join([path.read_text(), "[structures]", *derived]))
+    plan = rtocl.plan(small_patient, path, grid_mm=12)
+    delivery = replace(plan.case.protocol.delivery, machine_name="Gantry\\2 in Zürich", tune_id="\t")
+    protocol = replace(plan.case.protocol, name="a\\b\n\x1b" + "é" * 40, delivery=delivery)
+    protocol = replace(protocol, prescription={**protocol.targets, "PTV\\GTV": 60.0})
+    write_plan_dicom(replace(plan, case=replace(plan.case, protocol=protocol)), tmp_path / "out")
+    structures, beams, _ = valid(tmp_path / "out")
+    names = {roi.ROINumber: roi.ROIName for roi in structures.StructureSetROISequence}
+    assert set(names.values()) >= {*written.values(), "Lungs-GTV"}
+    assert names[beams.DoseReferenceSequence[-1].ReferencedROINumber] == "PTV-GTV"
+    assert beams.RTPlanName == "a-b  " + "é" * 29
+    assert beams.IonBeamSequence[0].TreatmentMachineName == "Gantry-2 in Zür"
 
 
 def test_plastimatch_reads_the_same_dose(exports, tmp_path):
