@@ -14,6 +14,7 @@ from rtocl.dose.proton.machine import GENERIC_MACHINE
 from rtocl.io.dicom.write import write_synthetic_patient
 from rtocl.patient.synthetic import make_thorax
 from tests.helpers import MANUAL_PLAN, MANUAL_THORAX, ROOT, SMALL_THORAX, lacks, run, write_protocol
+from tests.io.dicom.exports import Export
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -85,6 +86,11 @@ def small_folder(small_plan, tmp_path_factory):
     folder = tmp_path_factory.mktemp("plans") / "baseline"
     small_plan.save(folder)
     return folder
+
+
+@pytest.fixture
+def export(small_folder, small_plan, tmp_path):
+    return Export(small_folder / "dicom", tmp_path / "cohort" / "007", small_plan.metric("Lungs-GTV", "Dmean"))
 
 
 @pytest.fixture(scope="session")

@@ -57,11 +57,13 @@ def explain(
         ['mld']
     """
     model = as_model(model)
+    if model.benefit:
+        raise InputError(f"{model.name} predicts a good outcome, and only a risk can be explained. Give a risk model.")
     plan = subject if isinstance(subject, Plan) else None
     if plan:
         if row is not None:
             raise InputError("A row is of a table. Leave it out for a plan.")
-        prediction = predict_one(plan, model, context or {})
+        prediction = predict_one(plan, model, context or {}, is_verdict=True)
         inputs, warnings = prediction.inputs, prediction.warnings
     else:
         table = as_cohort(subject, model.predictor.used)

@@ -10,7 +10,7 @@ from rtocl.errors import InputError
 MINUS_SIGNS = "-\u2010\u2011\u2012\u2013\u2014\u2015\u2212\u02d7\u2796\ufe58\ufe63\uff0d"
 RAISED_DOTS = "\u00b7\u2219\u22c5\u2022\u2027\u0387\u30fb"
 # A run of digits and separators in `plain` text. Whether it is a number is for `read_number` to say.
-NUMBER = r"(?:\d|[.,](?=\d))(?:[\d.,'_\u00b7]| (?=\d{3}(?!\d)))*(?:[eE][-+]?\d+)?"
+NUMBER = r"(?:\d|[.,](?=\d))(?:[\d.,'_]|\u00b7(?! ?10 ?\^)| (?=\d{3}(?!\d)))*(?:[eE][-+]?\d+)?"
 DEEPEST_BRACKETS = 50
 _LONGEST_NUMBER = 100
 
@@ -99,7 +99,7 @@ def convert(number: float, given: str, wanted: str) -> float | None:
     """The number in another unit; None if the units do not fit."""
     given, wanted = unit_name(given), unit_name(wanted)
     if given == wanted:
-        return number
+        return float(number)
     if given not in _UNITS or wanted not in _UNITS or _UNITS[given][0] != _UNITS[wanted][0]:
         return None
     # Rounding makes 0.7 cm the same number as 7 mm.

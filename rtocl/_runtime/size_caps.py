@@ -27,14 +27,18 @@ def check_limit(subject: str, size: float, limit: int, unit: str, remedy: str) -
 
 
 def free_memory() -> int:
-    """In bytes, within a container's limit if there is one."""
+    """In bytes, within the limits of a container and of `ulimit`, if there are any."""
     import psutil
 
     free = int(psutil.virtual_memory().available)
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             free = min(free, int(Path(path).read_text(encoding="ascii")) - psutil.Process().memory_info().rss)
-    return free
+    process = psutil.Process()
+    for name, used in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+            free = min(free, limit - getattr(process.memory_info(), used, 0))
+    return max(free, 0)
 
 
 def check_memory(subject: str, needed: float, remedy: str) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from rtocl._runtime import deadline
 from rtocl._runtime.arrays import Floats
+from rtocl.adaptation.baseline_checks import check_equal_fractions, check_inputs
 from rtocl.adaptation.decomposition.conditions import Condition, Conditions
 from rtocl.adaptation.decomposition.explorer import Explorer, Found
 from rtocl.adaptation.decomposition.lowest import lowest
@@ -66,9 +67,22 @@ class Adapter:
         check_solver(self._solver)
         return Explorer(self.space, self._baseline, self.plan.case.problem(self._solver).restarted())
 
+    @cached_property
+    def _input_warnings(self) -> list[str]:
+        return check_inputs(self.plan.case, self._models)
+
+    @cached_property
+    def _replanning_warnings(self) -> list[str]:
+        return check_equal_fractions(self.plan.case, self._models)
+
+    def check_replanning(self) -> list[str]:
+        """Before any new plan is sought."""
+        return self._replanning_warnings
+
     def conditions(self, requests: Sequence[Request], context: Mapping[str, Any]) -> tuple[Conditions, list[str]]:
         """A limit that asks for the lowest risk gets that number."""
         applied, warnings = apply(self.plan.case.evaluator, self._earlier, requests, context)
+        warnings += self._input_warnings
         if wanted := [each for each in applied if wants_lowest(each.request)]:
             values = self._lowest(Conditions(self.space, applied), wanted).verdict.values
             applied = [
@@ -78,6 +92,7 @@ class Adapter:
         return Conditions(self.space, applied), warnings
 
     def _lowest(self, conditions: Conditions, chosen: Sequence[Applied]) -> Outcome:
+        self.check_replanning()
         key = repr([(each.context, None if each in chosen else each.request.bound) for each in conditions.applied])
         if key not in self._lowest_found:
             self._lowest_found[key] = lowest(self._edge, conditions, chosen).found
@@ -86,6 +101,7 @@ class Adapter:
 
     def search(self, conditions: Conditions) -> Outcome:
         """The best plan within the limits. If there is none, the plan of the lowest risk."""
+        self.check_replanning()
         for found in self._lowest_found.values() if not self.explorer.is_exact else ():
             if (verdict := conditions.settle(found.point)).met and max(verdict.excess) > -_AT_THE_LIMIT:
                 return Outcome(found, verdict, 0.0)  # a slow solver need not find the same plan again
@@ -124,7 +140,7 @@ class Adapter:
         dose, point, baseline = case.dose(chosen), space.measure(chosen), self._baseline
         if weights is not None and isinstance(start := start_for(case, baseline), Solution):
             baseline = start.weights
-        warnings = [*self.baseline_warnings, *warnings]
+        warnings = [*self.baseline_warnings, *warnings, *(() if weights is None else self.check_replanning())]
         risks = tuple(self._result(each, point) for each in conditions.applied)
         warnings += [
             warning for each in conditions.applied for warning in each.warnings_for(case.evaluator, dose, case.protocol)
@@ -259,6 +275,7 @@ def adapt_plan(
     elif method == "mip":
         from rtocl.adaptation.monolithic import solve_whole
 
+        adapter.check_replanning()
         weights, bound = solve_whole(conditions, solver)
         if weights is None:
             if not (outcome := native.search(conditions)).verdict.met:

@@ -8,12 +8,17 @@ from rtocl._runtime.arguments import as_list
 from rtocl._runtime.result import Result
 from rtocl.analysis.prediction import known_context, predict
 from rtocl.analysis.selection import DUTCH_SUM, ProtonSelection, select
+from rtocl.analysis.subjects import evaluator_of, structures_of
 from rtocl.errors import InputError
+from rtocl.evaluation.metrics import STANDARD_METRICS, Feature, Metric
+from rtocl.evaluation.phases import high_dose_gy
+from rtocl.evaluation.treatment import Treatment
 from rtocl.planning.plan import Plan
+from rtocl.risk.applied import features_of
 from rtocl.risk.model import RiskModel
 from rtocl.risk.requests import RiskLimit
 
-_SAME_VOLUME = 0.01
+_SAME_VOLUME, _SAME_DOSE = 0.01, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,7 @@ class Comparison(Result):
         ['a', 'b']
     """
 
-    plans: Mapping[str, Plan]
+    plans: Mapping[str, Plan | Treatment]
     models: tuple[RiskModel, ...]
     context: Mapping[str, Any]
     metrics: dict[str, dict[str, dict[str, float]]]
@@ -54,7 +59,7 @@ class Comparison(Result):
 
 
 def compare(
-    plans: Mapping[str, Plan],
+    plans: Mapping[str, Plan | Treatment] | Sequence[Plan | Treatment],
     models: RiskModel | Sequence[RiskModel] = (),
     *,
     context: Mapping[str, Any] | None = None,
@@ -64,7 +69,7 @@ def compare(
     """The metrics and risks of plans of one patient. Differences are from the first.
 
     Args:
-        plans: Two or more, by label.
+        plans: Two or more, by label or as a list. A `Treatment` stands for its dose.
         models: One or several. By default, those that any of the plans was adapted to, with their context.
         context: Facts about the patient by name, in the units that the model states.
         thresholds: The percentage points by which protons must lower a risk, for all models or by name. By default 10,
@@ -85,13 +90,17 @@ def compare(
         True
     """
     models = as_list(models)
+    if not isinstance(plans, Mapping):
+        plans = {f"plan {number}": plan for number, plan in enumerate(as_list(plans), start=1)}
+    if not all(isinstance(plan, Plan | Treatment) for plan in plans.values()):
+        raise InputError("Only plans and treatments can be compared. Open them with load_plan or load_treatment.")
     if len(plans) < 2:
         raise InputError("A comparison needs at least two different plans. Give two or more.")
     if len({model.name for model in models}) < len(models):
         raise InputError("Two of the models have the same name. Give each once.")
-    first = next(iter(plans.values()))
-    models = models or list({r.model.name: r.model for plan in plans.values() for r in plan.risks}.values())
-    context = known_context(list(plans.values()), models, context or {})
+    first, own = next(iter(plans.values())), [plan for plan in plans.values() if isinstance(plan, Plan)]
+    models = models or list({r.model.name: r.model for plan in own for r in plan.risks}.values())
+    context = known_context(own, models, context or {})
     warnings = [warning for label, plan in plans.items() for warning in _differences(first, plan, label)]
     risks: dict[str, dict[str, float]] = {model.name: {} for model in models}
     for label, plan in plans.items():
@@ -99,14 +108,25 @@ def compare(
         for model, prediction in zip(models, predict(plan, limits, context) if models else (), strict=True):
             risks[model.name][label] = prediction.risk
             warnings += prediction.warnings
-    features = [each.feature for model in models for each in model.dose.values()]
-    wanted = [(name, metric) for plan in plans.values() for name in plan.metrics for metric in plan.metrics[name]]
+    wanted = [
+        *(
+            Feature(name, Metric.parse(metric))
+            for plan in own
+            for name in plan.metrics
+            for metric in plan.metrics[name]
+        ),
+        *(Feature(name, metric) for name in structures_of(first) for metric in STANDARD_METRICS),
+        *(feature for model in models for feature in features_of(model)),
+    ]
     metrics: dict[str, dict[str, dict[str, float]]] = {}
-    for name, metric in dict.fromkeys([*wanted, *((each.structure, str(each.metric)) for each in features)]):
-        if all(name in plan.case.patient.structures for plan in plans.values()):
-            metrics.setdefault(name, {})[metric] = {label: plan.metric(name, metric) for label, plan in plans.items()}
-    warnings += [warning for plan in plans.values() for warning in (*plan.warnings, *plan.caveats)]
-    labels, selection = {plan.matrix.engine.modality: label for label, plan in reversed(list(plans.items()))}, None
+    for feature in dict.fromkeys(wanted):
+        if all(feature.structure in evaluator_of(plan).structures for plan in plans.values()):
+            metrics.setdefault(feature.structure, {})[str(feature.metric)] = {
+                label: evaluator_of(plan).measure(feature, plan.dose) for label, plan in plans.items()
+            }
+    for plan in plans.values():
+        warnings += [*plan.warnings, *(plan.caveats if isinstance(plan, Plan) else plan.uncovered(metrics))]
+    labels, selection = {_modality(plan): label for label, plan in reversed(list(plans.items()))}, None
     if len(labels) > 1 and models:
         selection = select(labels["photon"], labels["proton"], models, risks, thresholds, sum_threshold)
         warnings.append("A model that was fitted to photon treatments may not hold for protons.")
@@ -115,16 +135,35 @@ def compare(
     return Comparison(plans, tuple(models), context, metrics, risks, tuple(dict.fromkeys(warnings)), selection)
 
 
-def _differences(first: Plan, plan: Plan, label: str) -> list[str]:
+def _modality(plan: Plan | Treatment) -> str:
+    if isinstance(plan, Treatment):
+        return plan.modality
+    return (
+        plan.case.clinical.modality if plan.case.clinical and plan.is_clinical else ""
+    ) or plan.matrix.engine.modality
+
+
+def _patient_id(plan: Plan | Treatment) -> str:
+    return plan.patient_id if isinstance(plan, Treatment) else plan.case.patient.study.attributes.get("PatientID", "")
+
+
+def _has_other_course(first: Plan | Treatment, plan: Plan | Treatment) -> bool:
+    if isinstance(first, Plan) and isinstance(plan, Plan):
+        a, b = first.case.protocol, plan.case.protocol
+        return (a.prescription_gy, a.fractions) != (b.prescription_gy, b.fractions)
+    ratio = high_dose_gy(plan.dose.values) / high_dose_gy(first.dose.values)
+    return abs(ratio - 1) > _SAME_DOSE or evaluator_of(first).fractions != evaluator_of(plan).fractions
+
+
+def _differences(first: Plan | Treatment, plan: Plan | Treatment, label: str) -> list[str]:
     """What makes a comparison unfair."""
-    a, b = first.case, plan.case
     warnings = []
-    if a.patient.study.attributes.get("PatientID") != b.patient.study.attributes.get("PatientID"):
+    if _patient_id(first) != _patient_id(plan):
         warnings.append(f"{label} is of another patient ID than the first plan.")
-    if (a.protocol.prescription_gy, a.protocol.fractions) != (b.protocol.prescription_gy, b.protocol.fractions):
+    if _has_other_course(first, plan):
         warnings.append(f"{label} has another prescription than the first plan.")
-    for name in (name for name in first.structures if name in plan.structures and name != "Body"):
-        before, after = (case.patient.structure(name).volume_cc for case in (a, b))
+    for name in (name for name in structures_of(first) if name in structures_of(plan) and name != "Body"):
+        before, after = (evaluator_of(each).structures[name].volume_cc for each in (first, plan))
         if abs(after / before - 1) > _SAME_VOLUME:
             warnings.append(f"{name} is {after:.0f} cc in {label}, and {before:.0f} cc in the first plan.")
     return warnings

@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from rtocl.analysis.subjects import evaluator_of
 from rtocl.errors import InputError
+from rtocl.evaluation.completeness import Shortfall, check_complete, shortfalls
+from rtocl.evaluation.phases import CourseDose
 from rtocl.evaluation.treatment import Treatment
-from rtocl.risk.applied import apply
+from rtocl.risk.applied import apply, features_of
 from rtocl.risk.context import GTV_CC
 from rtocl.risk.model import RiskModel
 from rtocl.risk.requests import RiskLimit
@@ -24,9 +27,15 @@ class Prediction:
     warnings: list[str]
 
 
-def predict(subject: "Plan | Treatment", limits: Sequence[RiskLimit], given: Mapping[str, Any]) -> list[Prediction]:
-    """The risk that each limit is on, without its margin."""
-    evaluator = subject.evaluator if isinstance(subject, Treatment) else subject.case.evaluator
+def predict(
+    subject: "Plan | Treatment", limits: Sequence[RiskLimit], given: Mapping[str, Any], *, is_verdict: bool = True
+) -> list[Prediction]:
+    """The risk that each limit is on, without its margin.
+
+    Args:
+        is_verdict: Whether it will be set against a limit or another plan. An incomplete input is then refused.
+    """
+    evaluator = evaluator_of(subject)
     applied, shared = apply(evaluator, [], limits, given)
     predictions = []
     for each in applied:
@@ -39,14 +48,34 @@ def predict(subject: "Plan | Treatment", limits: Sequence[RiskLimit], given: Map
                 *subject.case.patient.warnings,
                 *each.warnings_for(subject.case.evaluator, subject.dose, subject.case.protocol),
             ]
-        predictions.append(Prediction(each.nominal.value(doses), inputs, [*shared, *warnings]))
+        if isinstance(subject, Treatment) or subject.is_clinical:
+            warnings += _clinical_warnings(subject, each.model, is_verdict=is_verdict)
+        predictions.append(Prediction(each.nominal.value(doses), inputs, list(dict.fromkeys([*shared, *warnings]))))
     return predictions
 
 
-def predict_one(subject: "Plan | Treatment", model: RiskModel, given: Mapping[str, Any]) -> Prediction:
+def predict_one(
+    subject: "Plan | Treatment", model: RiskModel, given: Mapping[str, Any], *, is_verdict: bool = False
+) -> Prediction:
     """An adapted plan supplies the context that is not given."""
     known = given if isinstance(subject, Treatment) else known_context([subject], [model], given)
-    return predict(subject, [RiskLimit(model, 1)], known)[0]
+    return predict(subject, [RiskLimit(model, 1)], known, is_verdict=is_verdict)[0]
+
+
+def lacking_inputs(subject: "Plan | Treatment", model: RiskModel) -> list[Shortfall]:
+    """The inputs that are known to be incomplete. rtocl's own doses cover the patient."""
+    is_clinical = isinstance(subject, Treatment) or subject.is_clinical
+    return shortfalls(evaluator_of(subject), features_of(model), subject.dose) if is_clinical else []
+
+
+def _clinical_warnings(subject: "Plan | Treatment", model: RiskModel, *, is_verdict: bool) -> list[str]:
+    evaluator, features = evaluator_of(subject), features_of(model)
+    if is_verdict:
+        accepted = subject.accepted if isinstance(subject, Treatment) else subject.case.patient.accepted
+        lacking = check_complete(evaluator, features, subject.dose, accepted)
+    else:
+        lacking = [f"{each} The result is of the first value." for each in lacking_inputs(subject, model)]
+    return [*lacking, *CourseDose.of(subject.dose).model_warnings(model.name, features)]
 
 
 def known_context(plans: Sequence["Plan"], models: Sequence[RiskModel], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,7 +89,9 @@ def known_context(plans: Sequence["Plan"], models: Sequence[RiskModel], given: M
 
 
 def _treatment_warnings(treatment: Treatment, model: RiskModel) -> list[str]:
-    structures = dict.fromkeys(each.feature.structure for each in model.dose.values())
+    features = features_of(model)
+    told = {each.feature.structure for each in lacking_inputs(treatment, model)}
+    structures = dict.fromkeys(each.structure for each in features if each.structure not in told)
     warnings = [*treatment.warnings, *treatment.uncovered(structures)]
     warnings += treatment.assumptions(each.feature.metric for each in model.dose.values())
     if treatment.fractions:  # a prescription is about 5% below the highest dose

@@ -21,6 +21,7 @@ from rtocl.patient.grid import Image
 from rtocl.planning.case import GoalResult
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
+from rtocl.protocol.tailoring import for_errors
 from rtocl.risk.result import RiskResult
 
 Metrics = dict[str, dict[str, float]]
@@ -80,7 +81,7 @@ class Robustness:
     """A plan over its error scenarios, the one without error too.
 
     Attributes:
-        goals: The protocol's at their worst, with the PTV's coverage asked of the GTV.
+        goals: The protocol's at their worst, with the PTV's coverage asked of the CTV or GTV within it.
         bands: For each structure, the least and the greatest percent of it above each multiple of `BAND_STEP_GY`.
     """
 
@@ -205,6 +206,9 @@ def verify(
     check_primaries(primaries, 10_000)
     if plan.is_clinical:
         raise InputError("This is the clinical dose, which rtocl cannot compute again. Verify a plan that was changed.")
+    if plan.case.clinical:
+        protocol, patient = for_errors(plan.case.protocol, plan.case.patient)
+        plan = replace(plan, case=replace(plan.case, protocol=protocol, patient=patient))
     matrix, warnings, recomputed = plan.case.matrix, list(plan.warnings), None
     given = {"setup_mm": setup_mm, "range_percent": range_percent}
     uncertainty = replace(plan.case.protocol.uncertainty, **{k: v for k, v in given.items() if v is not None})

@@ -4,13 +4,35 @@ import gc
 import io
 import signal
 import sys
+from typing import Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from rtocl._version import RESEARCH_NOTICE, __version__
 from rtocl.cli import adapting, checking, cohorts, explaining, learning, measuring, planning, reading
 
+
+def _without_flag_types(parameters: list[Any]) -> list[Any]:
+    """A flag takes no value, so its help shows no type."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
 app = typer.Typer(
+    cls=_Group,
     help=f"Radiotherapy planning with a patient's predicted toxicity as a constraint. {RESEARCH_NOTICE}",
     epilog="Exit status: 0 done, 2 bad input, 3 no plan meets the request.",
     no_args_is_help=True,
@@ -38,7 +60,7 @@ for command in (
     learning.simulate,
     checking.setup_opentps,
 ):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _show_version(wanted: bool) -> None:

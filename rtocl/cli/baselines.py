@@ -53,7 +53,9 @@ class FromDicom:
         if not is_clinical(baseline) and (self.rtdose or self.dose_scale):
             raise InputError("--rtdose and --dose-scale are for the folder's own dose. Add --baseline clinical.")
         return rtocl.plan(
-            rtocl.load_treatment(dicom, doses=self.rtdose or (), dose_scale=self.dose_scale, **reading)
+            rtocl.load_treatment(
+                dicom, doses=self.rtdose or (), dose_scale=self.dose_scale, fractions=self.fractions, **reading
+            )
             if is_clinical(baseline)
             else rtocl.load_patient(dicom, **reading),
             self.protocol,

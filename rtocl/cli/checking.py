@@ -1,12 +1,29 @@
 """The commands that verify and compare plans."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import rtocl
-from rtocl.cli.options import Context, Facts, Figures, Force, Json, PlanFolder, check_out, read_facts
+from rtocl.cli.options import (
+    Accept,
+    Context,
+    Doses,
+    DoseScale,
+    Facts,
+    Figures,
+    Force,
+    Fractions,
+    Ignore,
+    Json,
+    PlanFolder,
+    Structures,
+    StructureSet,
+    check_out,
+    read_facts,
+    read_structures,
+)
 from rtocl.cli.results import show_result
 from rtocl.cli.terminal import say, tell, working
 from rtocl.errors import InputError
@@ -37,7 +54,9 @@ def verify(
 
 
 def compare(
-    plans: Annotated[list[Path], Argument(metavar="PLAN PLAN...", help="Plans of one patient; the first is the base.")],
+    plans: Annotated[
+        list[Path], Argument(metavar="PLAN|DICOM...", help="Plans or doses of one patient; the first is the base.")
+    ],
     model: Annotated[
         list[str] | None, Option(metavar="NAME|FILE", help="A risk model; by default those that were adapted to.")
     ] = None,
@@ -52,12 +71,20 @@ def compare(
     out: Figures = None,
     as_json: Json = False,
     force: Force = False,
+    structure: Structures = None,
+    structure_set: StructureSet = None,
+    rtdose: Doses = None,
+    ignore: Ignore = None,
+    accept: Accept = None,
+    dose_scale: DoseScale = None,
+    fractions: Fractions = None,
 ) -> None:
     """Compare the metrics, DVHs and risks of plans, such as photons against protons.
 
     Example: rtocl compare plans/photons plans/lung --model rp-quantec-2010 --out plans/compared
     """
     with working():
+        from rtocl.io.staging import is_plan_folder
         from rtocl.io.text import read_number
 
         check_out(rtocl.Comparison, out, force=force)
@@ -71,7 +98,19 @@ def compare(
             for name, _, points in (each.rpartition("=") for each in threshold or ())
         }
         thresholds = given[""] if given.keys() == {""} else given or None
-        loaded = dict(zip(labels, map(rtocl.load_plan, plans), strict=True))
+        choices: dict[str, Any] = {
+            "structures": read_structures(structure),
+            "structure_set": structure_set,
+            "doses": rtdose or (),
+        }
+        choices |= {"ignore": ignore or (), "accept": accept or (), "dose_scale": dose_scale, "fractions": fractions}
+        is_dicom = [path.exists() and not is_plan_folder(path) for path in plans]
+        if any(choices.values()) and not any(is_dicom):
+            raise InputError("These are plans, and no DICOM folders. Leave out the options that choose among files.")
+        loaded = {
+            label: rtocl.load_treatment(path, **choices) if own else rtocl.load_plan(path)
+            for label, path, own in zip(labels, plans, is_dicom, strict=True)
+        }
         result = rtocl.compare(loaded, models, context=facts, thresholds=thresholds, sum_threshold=sum_threshold)
         if out:
             result.save(out, force=force)

@@ -177,10 +177,12 @@ def risk(
             if outcome
             else None
         )
+        is_incomplete = single and _is_incomplete(loaded, read)
         if validation and out:
             validation.save(out, force=force)
     if single and not is_plan:
         _say_sources(loaded, read, tell if as_json else say)
+    from rtocl.risk.applied import noun_of
     from rtocl.risk.cohort_table import patient_labels
 
     if as_json:
@@ -188,16 +190,19 @@ def risk(
         result |= {"interval": rows[0][1:] if single else [row[1:] for row in rows]} if has_interval else {}
         result |= {} if single else {"patient": patient_labels(read)}
         result |= {"simulated": True} if loaded.simulated else {}
+        result |= {"benefit": True} if loaded.benefit else {}
+        result |= {"incomplete": True} if is_incomplete else {}
         say(json.dumps((validation.summary() if validation else {}) | result))
         return
     shown = [["" if value is None else loaded.show(value) for value in row] for row in rows]
     if single:
         say(
-            f"{loaded.name}: risk {shown[0][0]}"
+            f"{loaded.name}: {noun_of(loaded)} {shown[0][0]}"
             + (f" (95% of its models: {' to '.join(shown[0][1:])})" if has_interval else "")
+            + (" (from an incomplete dose)" if is_incomplete else "")
         )
     else:
-        header = ("Patient", "Risk", *(("2.5%", "97.5%") if has_interval else ()))
+        header = ("Patient", "Probability" if loaded.benefit else "Risk", *(("2.5%", "97.5%") if has_interval else ()))
         table(header, [(label, *row) for label, row in zip(patient_labels(read), shown, strict=True)])
     if validation:
         say()
@@ -205,7 +210,14 @@ def risk(
         tell(f"Wrote {out}." if out else "For the calibration plot and the decision curve, add --out DIR.")
 
 
+def _is_incomplete(model: Any, subject: Any) -> bool:
+    from rtocl.analysis.prediction import lacking_inputs
+
+    return bool(lacking_inputs(subject, model))
+
+
 def _say_sources(model: Any, treatment: Any, write: Callable[[str], None]) -> None:
+    from rtocl.evaluation.phases import CourseDose
     from rtocl.patient.structure_set import origin_of
 
     features = [each.feature for each in model.dose.values()]
@@ -218,7 +230,8 @@ def _say_sources(model: Any, treatment: Any, write: Callable[[str], None]) -> No
             treatment.evaluator.measure(each, treatment.dose),
             origin_of(each.structure, treatment.structures, treatment.origins),
         )
-        course = f", for {treatment.evaluator.fractions} fractions" if each.metric.correction else ""
+        phases = CourseDose.of(treatment.dose).describe_phases() or f"{treatment.evaluator.fractions} fractions"
+        course = f", for {phases}" if each.metric.correction else ""
         write(f"{each} = {value:.2f} {each.metric.unit} ({origin}){course}")
 
 
@@ -244,8 +257,11 @@ def recalibrate(
     Example: rtocl recalibrate rp2-niezink-2023 external.csv --outcome rp2 --out ours.json
     """
     with working():
+        from rtocl.io.staging import check_files
+
         if out.resolve() == cohort.resolve():
             raise InputError(f"--out {out} is the table itself. Choose another file.")
+        check_files([out], force=force)
         result = rtocl.recalibrate(
             model,
             cohort,

@@ -7,21 +7,25 @@ from typing import Annotated
 from typer import Argument, Option
 
 import rtocl
-from rtocl.cli.options import Accept, DoseScale, Fractions, Json
+from rtocl.cli.options import Accept, DoseScale, Fractions, Json, number
 from rtocl.cli.terminal import say, table, working
 
 
 def dvh(
     rtstruct: Annotated[Path, Argument(metavar="RTSTRUCT", help="An RT Structure Set file.")],
     rtdose: Annotated[Path, Argument(metavar="RTDOSE", help="An RT Dose file, or a folder of the beams' doses.")],
-    metric: Annotated[list[str] | None, Option(metavar="NAME", help="Such as D95, D0.03cc, V20cc or gEUD(8).")] = None,
+    metric: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Such as D95, D0.03cc, V20cc, gEUD(8) or Mean[cGy].")
+    ] = None,
     choice: Annotated[
         list[str] | None, Option("--rtdose", metavar="NUMBER|FILE", help="Which of a folder's doses.")
     ] = None,
     accept: Accept = None,
     dose_scale: DoseScale = None,
     fractions: Fractions = None,
-    eqd2: Annotated[float | None, Option(metavar="ALPHA_BETA", help="Measure EQD2, for this ratio in Gy.")] = None,
+    eqd2: Annotated[
+        float | None, Option(metavar="ALPHA_BETA", parser=number("Gy"), help="Measure EQD2, for this ratio in Gy.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Measure a dose in each structure of a structure set.
@@ -29,7 +33,7 @@ def dvh(
     Example: rtocl dvh plans/lung/dicom/RS.dcm plans/lung/dicom/RD.dcm --metric D95 --metric V20
     """
     with working():
-        from rtocl.evaluation.metrics import Metric
+        from rtocl.evaluation.metrics import TypedMetric
 
         results = rtocl.dvh(
             rtstruct,
@@ -46,7 +50,7 @@ def dvh(
         return
     if eqd2:
         say(f"Doses are EQD2, for an alpha/beta of {eqd2:g} Gy.")
-    header = [f"{name}\n{Metric.parse(name).unit}" for name in next(iter(results.values()))]
+    header = [f"{name}\n{TypedMetric.read(name).unit}" for name in next(iter(results.values()))]
     table(["Structure", *header], [[name, *(f"{v:.2f}" for v in row.values())] for name, row in results.items()])
 
 

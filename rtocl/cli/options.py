@@ -1,13 +1,40 @@
 """Options that several commands share."""
 
+import math
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 import rtocl
+from rtocl._runtime.quantities import excerpt, plain, read_number, read_whole_number
 from rtocl.cli.terminal import pairs
 from rtocl.errors import InputError
+
+
+def number(unit: str = "") -> Callable[[Any], float]:
+    """The parser of an option that takes a number in this unit. With "fraction", 20% is 0.2."""
+    return lambda given: float(_read(given, lambda text: read_number(text, "It", unit)))
+
+
+def whole_number(given: Any) -> int:
+    """The parser of an option that takes a count."""
+    return int(_read(given, lambda text: read_whole_number(text, "It")))
+
+
+def _seconds(given: Any) -> float:
+    """Infinity is a way to set no time limit."""
+    return math.inf if str(given).strip().lower() in ("inf", "infinity") else number("s")(given)
+
+
+def _read(given: Any, read: Callable[[str], float]) -> Any:
+    try:
+        return read(given) if isinstance(given, str) else given  # a default is no text
+    except InputError as error:
+        raise BadParameter(str(error)) from None
+
 
 PlanFolder = Annotated[Path, Argument(metavar="PLAN", help="A folder that plan or adapt wrote.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
@@ -22,7 +49,9 @@ StructureSet = Annotated[str | None, Option(metavar="NUMBER|FILE", help="Which s
 Doses = Annotated[
     list[str] | None, Option(metavar="NUMBER|FILE", help="Which dose, likewise; repeat, or give all, to sum.")
 ]
-DoseScale = Annotated[float | None, Option(metavar="FACTOR", help="Multiply the dose, as that of one fraction.")]
+DoseScale = Annotated[
+    float | None, Option(metavar="FACTOR", parser=number(), help="Multiply the dose, as that of one fraction.")
+]
 Ignore = Annotated[list[str] | None, Option(metavar="NAME", help="Leave this structure out.")]
 Accept = Annotated[list[str] | None, Option(metavar="CHECK", help="Go on in spite of the check that an error names.")]
 Overrides = Annotated[
@@ -31,7 +60,8 @@ Overrides = Annotated[
 Models = Annotated[list[str] | None, Option(metavar="NAME|FILE", help="A risk model; see rtocl models.")]
 MaxRisks = Annotated[list[str] | None, Option(metavar="P|lowest", help="Its limit, from 0 to 1; one for each --model.")]
 TimeLimit = Annotated[
-    float | None, Option(metavar="SECONDS", help="End the search then, with the best verified plan so far.")
+    float | None,
+    Option(metavar="SECONDS", parser=_seconds, help="End the search then, with the best verified plan so far."),
 ]
 Protocol = Annotated[
     str | None, Option(metavar="NAME|FILE", help="See rtocl protocols; by default nsclc, or what fits a clinical dose.")
@@ -39,17 +69,22 @@ Protocol = Annotated[
 Prescribed = Annotated[
     list[str] | None, Option(metavar="[TARGET=]GY", help="The course's dose; alone, it scales all levels.")
 ]
-Fractions = Annotated[int | None, Option(metavar="N", help="The number of fractions.")]
-Grid = Annotated[float | None, Option(metavar="MM", help="The dose grid; by default the protocol's.")]
+Fractions = Annotated[int | None, Option(metavar="N", parser=whole_number, help="The number of fractions.")]
+Grid = Annotated[
+    float | None, Option(metavar="MM", parser=number("mm"), help="The dose grid; by default the protocol's.")
+]
 Modality = Annotated[str | None, Option(metavar="proton|photon", help="By default protons, or the clinical dose's.")]
 Gantry = Annotated[str | None, Option(metavar="DEG,...", help="IEC angles; by default the protocol's or the clinic's.")]
-Beams = Annotated[int | None, Option(metavar="N", help="Search for the angles of so many beams.")]
+Beams = Annotated[int | None, Option(metavar="N", parser=whole_number, help="Search for the angles of so many beams.")]
 Delivery = Annotated[str | None, Option(metavar="fluence|imrt|vmat", help="Photons as ideal fluences, or with leaves.")]
 Mlc = Annotated[str | None, Option(metavar="NAME|FILE", help="The leaves: millennium120, hd120, agility or your own.")]
-MinMu = Annotated[float | None, Option(metavar="MU", help="The least weight of a proton spot, in each fraction.")]
+MinMu = Annotated[
+    float | None, Option(metavar="MU", parser=number("MU"), help="The least weight of a proton spot, in each fraction.")
+]
 Baseline = Annotated[str, Option(metavar="protocol|clinical", help="Optimise the protocol, or take the folder's dose.")]
 Tolerance = Annotated[
-    float | None, Option(metavar="GY", help="How much worse than the clinical dose a goal may be; 0.5.")
+    float | None,
+    Option(metavar="GY", parser=number("Gy"), help="How much worse than the clinical dose a goal may be; 0.5."),
 ]
 Robust = Annotated[bool, Option("--robust", help="Keep the protocol's robust goals and any risk limit under errors.")]
 Machine = Annotated[Path | None, Option(metavar="FILE", help="An MCsquare beam model; by default generic.")]
@@ -63,7 +98,7 @@ Facts = Annotated[
 ]
 Context = Annotated[Path | None, Option(metavar="FILE", help="Such facts in TOML, JSON, CSV or Excel; --set wins.")]
 Time = Annotated[str | None, Option(metavar="COL", help="The time to the event or to the last visit.")]
-Horizon = Annotated[float | None, Option(metavar="T", help="The time by which the outcome counts.")]
+Horizon = Annotated[float | None, Option(metavar="T", parser=number(), help="The time by which the outcome counts.")]
 Missing = Annotated[list[str] | None, Option(metavar="CODE", help="What stands for a missing value, such as 999.")]
 Units = Annotated[list[str] | None, Option(metavar="COL=UNIT", help="A column's unit, such as mld=cGy.")]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
@@ -90,10 +125,13 @@ def paired(names: list[str] | None, numbers: list[Any] | None, first: str, secon
 
 
 def number_or_word(text: str | float) -> Any:
+    """A probability such as 0.2 or 20%, or else the word for its user to judge."""
+    if not isinstance(text, str):
+        return text
     try:
-        return float(text)
-    except ValueError:
-        return str(text).strip().lower()
+        return read_number(text, "It", "fraction")
+    except InputError:
+        return excerpt(text).lower()
 
 
 def read_facts(file: Path | None, settings: list[str] | None) -> dict[str, Any]:
@@ -108,10 +146,14 @@ def read_structures(settings: list[str] | None) -> dict[str, list[str]]:
 
 
 def read_angles(text: str | None) -> list[float] | None:
+    """Commas part the angles, unless semicolons do."""
+    if text is None:
+        return None
     try:
-        return None if text is None else [float(angle) for angle in text.split(",")]
-    except ValueError:
-        raise InputError(f"--gantry {text} is not understood. Write it like --gantry 180,225,270.") from None
+        angles = re.split(";" if ";" in plain(text) else ",", plain(text))
+        return [read_number(angle, "An angle", "degrees", most=360) for angle in angles]
+    except InputError:
+        raise InputError(f"--gantry {excerpt(text)} is not understood. Write it like --gantry 180,225,270.") from None
 
 
 def read_prescription(texts: list[str] | None) -> Any:

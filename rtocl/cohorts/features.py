@@ -8,6 +8,7 @@ from warnings import warn
 from rtocl._runtime import progress
 from rtocl._runtime.arguments import AnyPath
 from rtocl.errors import InputError, did_you_mean, located
+from rtocl.evaluation.completeness import shortfalls
 from rtocl.evaluation.treatment import Treatment
 from rtocl.io.dicom.export import Export
 from rtocl.io.dicom.files import scan
@@ -148,10 +149,16 @@ def _measured(treatment: Treatment, inputs: Mapping[str, DoseInput]) -> tuple[di
         for name in names
         if name not in present
     ]
+    measured = [each.feature for each in inputs.values() if each.feature.structure in present]
+    lacking = {found.feature: found for found in shortfalls(treatment.evaluator, measured, treatment.dose)}
+    if "grid" not in treatment.accepted:
+        measured = [feature for feature in measured if feature not in lacking]
+        remedy = "It is left empty. Export a larger grid or, to take the first value, add --accept grid."
+        warnings += [with_column_advice(f"{found} {remedy}", "a --choices table") for found in lacking.values()]
     values: dict[str, Cell] = {
         column: round(each.scale * treatment.evaluator.measure(each.feature, treatment.dose), 4)
         for column, each in inputs.items()
-        if each.feature.structure in present
+        if each.feature in measured
     }
     warnings += treatment.assumptions(each.feature.metric for each in inputs.values())
     return values, [*treatment.warnings, *warnings, *treatment.uncovered(present)]

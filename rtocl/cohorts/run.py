@@ -242,5 +242,12 @@ def _named(jobs: Sequence[Job], ended: Iterator[tuple[int, PatientResult | BaseE
 
 
 def _failure(name: str, error: BaseException) -> PatientResult:
-    message = str(error) if isinstance(error, RtoclError | OSError) else repr(error)
+    if isinstance(error, RtoclError):
+        message = str(error)
+    elif isinstance(error, OSError):
+        message = f"{error.filename or 'A file'}: {error.strerror or error}. Check the free space and the permissions."
+    elif isinstance(error, MemoryError):
+        message = "The memory ran out. Use a coarser --grid or fewer --workers."
+    else:
+        message = "rtocl itself failed on this patient. Run rtocl plan and rtocl adapt on it alone to see where."
     return PatientResult(name, "failed", with_column_advice(message, "the manifest"))

@@ -27,6 +27,9 @@ from rtocl.patient.patient import Patient
 # Beams to use in place of those of the settings, or whole fields with their beamlets.
 Given = Sequence[Beam] | Sequence[Field]
 
+# What a solve holds for each voxel of the grid, beside the matrix.
+VOXEL_BYTES = 200
+
 
 @dataclass(frozen=True, eq=False)
 class DoseMatrix:
@@ -53,7 +56,7 @@ class DoseMatrix:
 
     @classmethod
     def of(cls, patient: Patient, settings: BeamSettings, engine: Engine, given: Given = ()) -> "DoseMatrix":
-        ct, (grid, voxels) = within_body(patient), dose_region(patient, settings.grid_mm)
+        (grid, voxels), ct = dose_region(patient, settings.grid_mm, VOXEL_BYTES), within_body(patient)
         fields = place_fields(ct, patient, settings, engine, given)
         check_size(engine, fields, grid, voxels)
         return cls(grid, engine.deposit(ct, fields, grid, voxels), fields, engine)
@@ -156,5 +159,5 @@ def check_size(engine: Engine, fields: Sequence[Field], grid: Grid, voxels: Ints
     size_caps.check_limit("The plan", beamlets, size_caps.BEAMLETS, "beamlets", remedy)
     # Some entries are there twice while they are assembled. The solver may hold a Gram matrix, and a factor.
     entries, has_gram = engine.entries(fields, grid, voxels), optimised and beamlets <= size_caps.FACTORISED_BEAMLETS
-    needed = 10 * entries + 8 * min(entries, KEPT_ENTRIES) + 200 * grid.voxels + 6 * beamlets**2 * has_gram
+    needed = 10 * entries + 8 * min(entries, KEPT_ENTRIES) + VOXEL_BYTES * grid.voxels + 6 * beamlets**2 * has_gram
     size_caps.check_memory(f"A plan of {beamlets:,} beamlets on {len(voxels):,} voxels", needed, remedy)

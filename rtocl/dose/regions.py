@@ -20,12 +20,17 @@ _AIM_STEP_MM = 2.0
 _NOMINAL_SOURCE_MM = (1000.0, 1000.0)
 
 
-def dose_region(patient: Patient, spacing_mm: float) -> tuple[Grid, Ints]:
-    """A grid over the body, targets and lungs, and those of its voxels that interpolation within them can read."""
+def dose_region(patient: Patient, spacing_mm: float, bytes_each: int = 24) -> tuple[Grid, Ints]:
+    """A grid over the body, targets and lungs, and those of its voxels that interpolation within them can read.
+
+    Args:
+        bytes_each: The memory that the caller will need at least for each voxel of the grid.
+    """
     structures = [patient.structure(name) for name in ("Body", *patient.targets, LUNGS) if name in patient.structures]
     corners = np.array([structure.bounds_mm for structure in structures])
     grid = Grid.covering(corners[:, 0].min(axis=0), corners[:, 1].max(axis=0), spacing_mm)
     size_caps.check_limit("The dose grid", grid.voxels, size_caps.DOSE_VOXELS, "voxels", "Use a coarser --grid.")
+    size_caps.check_memory(f"A dose grid of {grid.voxels:,} voxels", bytes_each * grid.voxels, "Use a coarser --grid.")
     inside = np.logical_or.reduce([structure.mask(grid) for structure in structures])
     return grid, np.flatnonzero(ndimage.maximum_filter(inside, 3))
 

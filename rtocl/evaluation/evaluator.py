@@ -10,7 +10,9 @@ from scipy.special import logsumexp
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.threads import in_threads
 from rtocl.errors import InputError
+from rtocl.evaluation.fractionation import Correction
 from rtocl.evaluation.metrics import Feature, Metric
+from rtocl.evaluation.phases import CourseDose
 from rtocl.evaluation.probe import Probe
 from rtocl.evaluation.sampling import extreme_candidates, volume_samples
 from rtocl.patient.grid import Grid, Image
@@ -112,7 +114,25 @@ class DVH:
         correction = metric.correction
         return correction.corrected(self.samples_gy, self.sampler.fractions) if correction else self.samples_gy
 
+    @property
+    def mean_gy(self) -> float:
+        return float(np.einsum("i,i", self.sampler.mean_weights, self.dose.values.ravel()))
+
+    def _over_phases(self, correction: Correction, fraction_gy: Floats) -> "SampledDVH":
+        """Each sample has a dose per fraction of its own, so the correction changes their order."""
+
+        def corrected(probe: Probe, doses: Floats) -> Floats:
+            return np.asarray(correction.corrected(doses, (doses + 1e-9) / (probe.read(fraction_gy) + 1e-9)))
+
+        samples, extremes = (
+            corrected(self.sampler.probe, self.samples_gy),
+            corrected(self.sampler.extremes, self.extremes_gy),
+        )
+        return SampledDVH(self.sampler, self.dose, samples, extremes)
+
     def metric(self, metric: Metric) -> float:
+        if metric.correction and isinstance(self.dose, CourseDose) and self.dose.fraction_gy is not None:
+            return self._over_phases(metric.correction, self.dose.fraction_gy).metric(metric.of(None))
         if metric.correction and metric.kind == "Dmean":
             return float(np.einsum("i,i", self.sampler.shares, self.values(metric)))
         if metric.correction and metric.kind != "gEUD":  # a correction keeps the order of the doses
@@ -123,7 +143,7 @@ class DVH:
             case "Volume":
                 return volume_cc
             case "Dmean":
-                return float(np.einsum("i,i", self.sampler.mean_weights, self.dose.values.ravel()))
+                return self.mean_gy
             case "Dmax":
                 return self.dose_at(0)
             case "Dmin":
@@ -146,6 +166,18 @@ class DVH:
                 return (
                     0.0 if np.isinf(logs.max()) else float(np.exp(logsumexp(logs, b=self.sampler.shares) / parameter))
                 )
+
+
+class SampledDVH(DVH):
+    """Of doses that are given at the samples, and not read from `dose`."""
+
+    def __init__(self, sampler: Sampler, dose: Image, samples_gy: Floats, extremes_gy: Floats) -> None:
+        super().__init__(sampler, dose)
+        vars(self).update(samples_gy=samples_gy, extremes_gy=extremes_gy)
+
+    @property
+    def mean_gy(self) -> float:
+        return float(np.einsum("i,i", self.sampler.shares, self.samples_gy))
 
 
 class Evaluator:

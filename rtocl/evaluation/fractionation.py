@@ -13,6 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from rtocl._runtime.quantities import check_size, excerpt, plain, read_number
 from rtocl.errors import InputError
 
 
@@ -26,13 +27,16 @@ class Correction:
 
     @classmethod
     def parse(cls, text: str) -> "Correction":
-        match = re.fullmatch(r"(EQD2|BED|FX([1-9]\d*))\((\d+\.?\d*|\.\d+)(?:GY)?\)", re.sub(r"\s", "", text.upper()))
-        if not match or not 0 < float(match[3]) <= 100:
+        """Read EQD2(3), BED(10 Gy), FX35(3) or EQD2(a/b = 2,5)."""
+        check_size(text, "The fraction correction", 100)
+        compact = plain(text).lower().replace(" ", "").replace("\u2082", "2")
+        match = re.fullmatch(r"(eqd2|bed|fx([1-9]\d{0,2}))(?:gy)?\((?:(?:a/?b|\u03b1/\u03b2)=)?([\d.,].*)\)", compact)
+        if not match or not 0 < (ratio := read_number(match[3], "The alpha/beta ratio", "Gy", most=100)) <= 100:
             raise InputError(
-                f"'{text}' is not a fraction correction. Write EQD2(3), BED(10), or FX35(3) for the dose in 35 "
-                "fractions, with an alpha/beta of up to 100 Gy in the brackets."
+                f"'{excerpt(text)}' is not a fraction correction. Write EQD2(3), BED(10), or FX35(3) for the dose in "
+                "35 fractions, with an alpha/beta of up to 100 Gy in the brackets."
             )
-        return cls("FX" if match[2] else "BED" if match[1] == "BED" else "EQD2", float(match[3]), int(match[2] or 0))
+        return cls("FX" if match[2] else "BED" if match[1] == "bed" else "EQD2", ratio, int(match[2] or 0))
 
     def __str__(self) -> str:
         return f"{self.kind}{self.to_fractions or ''}({self.alpha_beta:g})"

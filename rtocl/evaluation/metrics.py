@@ -4,26 +4,44 @@ import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from rtocl._runtime.quantities import NUMBER, check_size, convert, excerpt, plain, read_number, unit_name
 from rtocl.errors import InputError
 from rtocl.evaluation.fractionation import Correction
 
 Kind = Literal["Volume", "Dmean", "Dmin", "Dmax", "D", "Dcc", "V", "Vcc", "gEUD", "CV", "CVcc", "DCcc"]
 
-_NUMBER = r"(\d+(?:\.\d*)?|\.\d+)"
-_FORMS: dict[Kind, tuple[str, str, str]] = {  # pattern, spelling, unit
-    "Volume": ("volume", "Volume", "cc"),
-    "Dmean": ("d?mean", "Dmean", "Gy"),
-    "Dmin": ("d?min", "Dmin", "Gy"),
-    "Dmax": ("d?max", "Dmax", "Gy"),
-    "D": (rf"d{_NUMBER}%?", "D{:g}", "Gy"),
-    "Dcc": (rf"d{_NUMBER}cc", "D{:g}cc", "Gy"),
-    "V": (rf"v{_NUMBER}(?:gy)?", "V{:g}", "%"),
-    "Vcc": (rf"v{_NUMBER}(?:gy)?cc", "V{:g}cc", "cc"),
-    "CV": (rf"cv{_NUMBER}(?:gy)?", "CV{:g}", "%"),
-    "CVcc": (rf"cv{_NUMBER}(?:gy)?cc", "CV{:g}cc", "cc"),
-    "DCcc": (rf"dc{_NUMBER}cc", "DC{:g}cc", "Gy"),
-    "gEUD": (r"geud\(([-+]?(?:\d+(?:\.\d*)?|\.\d+))\)", "gEUD({:g})", "Gy"),
+HIGHEST_DOSE_GY = 250.0
+# The BED of a stereotactic course is several times its physical dose.
+HIGHEST_CORRECTED_GY = 4 * HIGHEST_DOSE_GY
+# No organ is larger, so a volume above this is not what 12,500 cc means.
+LARGEST_ORGAN_CC = 9999.0
+
+_FORMS: dict[Kind, tuple[str, str]] = {  # spelling, unit
+    "Volume": ("Volume", "cc"),
+    "Dmean": ("Dmean", "Gy"),
+    "Dmin": ("Dmin", "Gy"),
+    "Dmax": ("Dmax", "Gy"),
+    "D": ("D{:g}", "Gy"),
+    "Dcc": ("D{:g}cc", "Gy"),
+    "V": ("V{:g}", "%"),
+    "Vcc": ("V{:g}cc", "cc"),
+    "CV": ("CV{:g}", "%"),
+    "CVcc": ("CV{:g}cc", "cc"),
+    "DCcc": ("DC{:g}cc", "Gy"),
+    "gEUD": ("gEUD({:g})", "Gy"),
 }
+_NAMED: dict[str, Kind] = {"volume": "Volume", "mean": "Dmean", "min": "Dmin", "max": "Dmax"}
+_IN_CC: dict[Kind, Kind] = {"V": "Vcc", "CV": "CVcc"}
+_CC = r"cc|ml|cm\^?3"
+# These match text in lower case, without spaces.
+_HEAD = re.compile(
+    rf"(?P<name>volume|d?(?:mean|min|max))|g?eud\((?:a=)?(?P<exponent>[^()]+)\)"
+    rf"|(?P<dose>dc?)(?P<volume>{NUMBER})(?P<volume_unit>%|{_CC})?"
+    rf"|(?P<share>c?v)(?P<level>{NUMBER})(?P<level_unit>%|c?gye?|cge)?(?P<cc>{_CC})?"
+)
+_TAIL = re.compile(r"(?P<ratio>\([^()]*\))?(?:\[(?P<unit>[^\[\]]*)\])?(?P<late_ratio>\([^()]*\))?")
+# TG-263 writes corrected dose as a unit.
+_CORRECTED_UNIT = re.compile(r"(eqd[2\u2082]|bed)(c?gy)(\([^()]*\))?")
 
 
 @dataclass(frozen=True)
@@ -41,27 +59,27 @@ class Metric:
 
     @classmethod
     def parse(cls, text: str) -> "Metric":
-        if ":" in text:
-            plain, _, correction = text.partition(":")
-            return cls.parse(plain).of(Correction.parse(correction))
-        for kind, (pattern, _, _) in _FORMS.items():
-            if match := re.fullmatch(pattern, _plain(text)):
-                metric = cls(kind, float(match[1]) if match.groups() else 0.0)
-                if kind == "D" and metric.parameter > 100:
-                    raise InputError(
-                        f"The metric '{text}' asks for more than 100% of the volume. For cc write {text}cc."
-                    )
-                if kind == "gEUD" and metric.parameter == 0:
-                    raise InputError("gEUD(0) is not defined. Give an exponent other than 0.")
-                return metric
-        raise InputError(
-            f"'{text}' is not a dose metric. Use Volume, Dmean, Dmin, Dmax, or a form like D98, D0.03cc, V20, V20cc "
-            "or gEUD(8)."
-        )
+        """A metric in its own unit, as rtocl writes it. `TypedMetric` is for what a user has typed."""
+        typed = TypedMetric.read(text)
+        if typed.level_unit == "%" or typed.unit != typed.metric.unit:
+            raise InputError(
+                f"The metric '{excerpt(text)}' cannot be measured here. Give its level in Gy, and ask for it in "
+                f"{typed.metric.unit}."
+            )
+        return typed.metric
 
     @property
     def unit(self) -> str:
-        return _FORMS[self.kind][2]
+        return _FORMS[self.kind][1]
+
+    @property
+    def highest_dose_gy(self) -> float:
+        """What no course exceeds, in its kind of dose."""
+        return HIGHEST_CORRECTED_GY if self.correction else HIGHEST_DOSE_GY
+
+    def in_cc(self) -> "Metric":
+        """A share of the volume as a volume. Any other metric as it is."""
+        return replace(self, kind=_IN_CC.get(self.kind, self.kind))
 
     def of(self, correction: Correction | None) -> "Metric":
         """The same metric of a corrected dose, or with None of the physical one."""
@@ -74,18 +92,124 @@ class Metric:
         return self.of(None)
 
     def __str__(self) -> str:
-        return _FORMS[self.kind][1].format(self.parameter) + (f":{self.correction}" if self.correction else "")
+        return _FORMS[self.kind][0].format(self.parameter) + (f":{self.correction}" if self.correction else "")
 
 
-def _plain(text: str) -> str:
-    """Without spaces and TG-263's brackets, in Gy and cc."""
-    text = re.sub(r"\s+|\(rbe\)", "", text.lower()).replace(",", ".")
-    text = re.sub(r"(?<=[\d\[])(cm3|cm³|ml)", "cc", text).replace("gye", "gy")
-    text = re.sub(rf"{_NUMBER}cgy", lambda match: f"{float(match[1]) / 100:g}gy", text)
-    text = re.sub(rf"^dc{_NUMBER}%?(?=$|\[)", lambda match: f"d{100 - float(match[1]):g}", text)
-    if re.match(r"c?v\d|c?v\.", text):
-        return text.replace("[%]", "").replace("[cc]", "" if "cc[" in text else "cc")
-    return text.removesuffix("[cc]" if text.startswith("volume") else "[gy]")
+@dataclass(frozen=True)
+class TypedMetric:
+    """A metric with the units that it was typed in.
+
+    Attributes:
+        stated_unit: The unit in TG-263's square brackets, if there are any.
+        level_unit: That of the level of a V metric: Gy, % of a prescription, or empty for a bare number.
+    """
+
+    metric: Metric
+    stated_unit: str = ""
+    level_unit: str = ""
+
+    @classmethod
+    def parse(cls, text: str, shared: Correction | None = None) -> "TypedMetric":
+        """A metric that can be measured without a prescription. `shared` settles the alpha/beta of EQD2Gy."""
+        typed = cls.read(text, shared)
+        if typed.level_unit == "%" or (typed.unit == "%" and typed.metric.unit == "Gy"):
+            raise InputError(f"'{excerpt(text)}' has a dose in %, which only a goal can have. Give it in Gy or cGy.")
+        if convert(1, typed.metric.unit, typed.unit) is None:
+            raise InputError(f"The unit in '{excerpt(text)}' does not fit. {typed.metric} is in {typed.metric.unit}.")
+        if doubt := typed.doubt:
+            raise InputError(doubt)
+        return typed
+
+    @classmethod
+    def read(cls, text: str, shared: Correction | None = None) -> "TypedMetric":
+        """What the text says, whether its numbers and units make sense or not."""
+        check_size(text, "The metric", 200)
+        name, colon, suffix = _compact(text).partition(":")
+        corrected = _CORRECTED_UNIT.search(name)
+        head = _HEAD.match(name := _CORRECTED_UNIT.sub(r"\2", name))
+        tail = head and _TAIL.fullmatch(name, head.end())
+        if not head or not tail or ((tail["ratio"] or tail["late_ratio"]) and not corrected):
+            raise InputError(
+                f"'{excerpt(text)}' is not a dose metric. Use Volume, Dmean, Dmin, Dmax, or a form like D98, D0.03cc, "
+                "V20, V20cc or gEUD(8)."
+            )
+        ratios = [corrected[3], tail["ratio"], tail["late_ratio"]] if corrected else []
+        corrections = {Correction.parse(corrected[1] + ratio) for ratio in ratios if corrected and ratio}
+        if colon:
+            corrections.add(Correction.parse(suffix))
+        if corrected:
+            kind = "BED" if corrected[1] == "bed" else "EQD2"
+            corrections = corrections or ({shared} if shared else set())
+            if [each.kind for each in corrections] != [kind]:
+                raise InputError(
+                    f"'{excerpt(text)}' needs one alpha/beta ratio, as tissues differ in it. Write it in Gy after the "
+                    f"unit, like {kind}Gy(3)."
+                )
+        metric, unit = _metric(head, excerpt(text)).of(next(iter(corrections), None)), unit_name(tail["unit"] or "")
+        level_unit = head["level_unit"] and ("%" if head["level_unit"] == "%" else "Gy")
+        return cls(metric.in_cc() if unit in ("cc", "l") else metric, unit, level_unit or "")
+
+    @staticmethod
+    def resembles(text: str) -> bool:
+        """Whether the text has the form of a metric."""
+        name = _CORRECTED_UNIT.sub(r"\2", _compact(text).partition(":")[0])
+        return bool((head := _HEAD.match(name)) and _TAIL.fullmatch(name, head.end()))
+
+    @property
+    def doubt(self) -> str:
+        """The question about a level that no dose reaches; empty if there is none."""
+        metric, level = self.metric, self.metric.parameter
+        if metric.unit == "Gy" or level <= (HIGHEST_CORRECTED_GY if self.level_unit else metric.highest_dose_gy):
+            return ""
+        letters = metric.kind.removesuffix("cc")
+        return (
+            f"{metric} has a level of {level:g} Gy, which no course reaches. If cGy are meant, write "
+            f"{letters}{level:g}cGy or {letters}{level / 100:g}Gy."
+        )
+
+    @property
+    def unit(self) -> str:
+        return self.stated_unit or self.metric.unit
+
+    @property
+    def scale(self) -> float:
+        """The value in `unit` is the metric's times this."""
+        return convert(1, self.metric.unit, self.unit) or 1.0
+
+    def __str__(self) -> str:
+        name, colon, correction = str(self.metric).partition(":")
+        return name + ("" if self.unit == self.metric.unit else f"[{self.unit}]") + colon + correction
+
+
+def _compact(text: str) -> str:
+    return plain(text).lower().replace(" ", "").replace("(rbe)", "")
+
+
+def _metric(head: re.Match[str], text: str) -> Metric:
+    if head["name"]:
+        return Metric(_NAMED[head["name"].removeprefix("d")])
+    if head["exponent"]:
+        if (exponent := read_number(head["exponent"], f"The exponent of '{text}'", most=100)) == 0:
+            raise InputError("gEUD(0) is not defined. Give an exponent other than 0.")
+        return Metric("gEUD", exponent)
+    if head["share"]:
+        unit = head["level_unit"] or ""
+        # A bare level may be meant in cGy.
+        most = HIGHEST_DOSE_GY * (1 if unit else 100)
+        level = read_number(head["level"] + unit, f"The level of '{text}'", "%" if unit == "%" else "Gy", most=most)
+        metric = Metric("V" if head["share"] == "v" else "CV", level)
+        return metric.in_cc() if head["cc"] else metric
+    subject, is_hottest = f"The volume of '{text}'", head["dose"] == "d"
+    if head["volume_unit"] not in (None, "%"):
+        volume = read_number(head["volume"] + "cc", subject, "cc", most=LARGEST_ORGAN_CC)
+        return Metric("Dcc" if is_hottest else "DCcc", volume)
+    # A bare volume may be meant in cc.
+    if (share := read_number(head["volume"], subject, most=100 if head["volume_unit"] else LARGEST_ORGAN_CC)) > 100:
+        raise InputError(
+            f"The metric '{text}' asks for more than 100% of the volume. For cc write "
+            f"{head['dose'].upper()}{share:g}cc."
+        )
+    return Metric("D", share if is_hottest else round(100 - share, 10))
 
 
 @dataclass(frozen=True)

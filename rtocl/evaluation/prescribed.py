@@ -17,15 +17,19 @@ _STEREOTACTIC_FRACTIONS = 10
 
 @dataclass(frozen=True)
 class Stated:
-    """The dose that each plan of a course states.
+    """The dose that the plans of a course state for its highest target.
 
     Attributes:
+        readings_gy: Each way to add up what they state, the likeliest first.
         is_prescription: If not, it is the sum of the beams' doses, which systems fill in with less care.
     """
 
-    doses_gy: tuple[float, ...]
+    readings_gy: tuple[float, ...]
     fractions: int | None
     is_prescription: bool = True
+
+    def nearest(self, dose_gy: float) -> float:
+        return min(self.readings_gy, key=lambda gy: abs(np.log(gy / max(dose_gy, 1e-6))))
 
 
 @dataclass(frozen=True)
@@ -52,15 +56,9 @@ def check_prescription(found: TargetDose, stated: Stated, accepted: Collection[s
     Args:
         advice: What else than scaling may settle it.
     """
-    whole, fractions = sum(stated.doses_gy), stated.fractions or 1
+    whole, fractions = stated.readings_gy[0], stated.fractions or 1
     highest = _HIGHEST if fractions > _STEREOTACTIC_FRACTIONS else _HIGHEST_STEREOTACTIC
-    # Plans may each state the dose of their own phase, that of the whole course, or that of one fraction.
-    readings = (
-        whole,
-        max(stated.doses_gy),
-        *([whole * fractions] if stated.is_prescription and whole * fractions <= 100 else []),
-    )
-    if any(found.hottest_gy >= _LOWEST * gy and found.median_gy <= highest * gy for gy in readings):
+    if any(found.hottest_gy >= _LOWEST * gy and found.median_gy <= highest * gy for gy in stated.readings_gy):
         return []
     verb = "prescribes" if stated.is_prescription else "states"
     finding = f"The plan {verb} {whole:.4g} Gy, but the median dose in {found.name} is {found.median_gy:.4g} Gy."

@@ -10,11 +10,13 @@ from rtocl._runtime.result import Printable
 from rtocl.evaluation.evaluator import Evaluator
 from rtocl.evaluation.fractionation import check_fractions
 from rtocl.evaluation.metrics import Feature, Metric
+from rtocl.evaluation.phases import CourseDose
 from rtocl.evaluation.prescribed import TargetDose
 from rtocl.patient.grid import Image
 from rtocl.patient.names import standard_spelling
 from rtocl.patient.structure import Structure
 from rtocl.patient.structure_set import origin_of
+from rtocl.patient.target_names import Evidence, read_target
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +28,10 @@ class Treatment(Printable):
         fractions: Their number over the whole course, if the plans give it.
         notes: Which dose was read, in words.
         source: The folder and the choices that it was read with, by which `plan` finds its CT and its beams.
+        modality: "proton" or "photon": by the plans or, without any, by the dose's type.
+        gaps: Why the dose may be less than that of the whole course, in a few words each.
+        fraction_doubt: How the number of fractions was chosen, if the plans leave two readings.
+        accepted: The checks that the user has accepted.
 
     Example:
         >>> round(rtocl.load_treatment("patients/treated/017").metric("GTV", "Dmean"))
@@ -40,6 +46,10 @@ class Treatment(Printable):
     patient_id: str = ""
     notes: tuple[str, ...] = ()
     source: Any = None
+    modality: str = "photon"
+    gaps: tuple[str, ...] = ()
+    fraction_doubt: str = ""
+    accepted: frozenset[str] = frozenset()
 
     def __repr__(self) -> str:
         return f"<Treatment: up to {self.dose.values.max():.1f} Gy, structures {', '.join(self.structures)}>"
@@ -54,21 +64,27 @@ class Treatment(Printable):
         return max(round(TargetDose.of(self.dose, {}).median_gy / 2), 1)
 
     def assumptions(self, metrics: Iterable[Metric]) -> list[str]:
-        """A warning if a corrected metric rests on a guess of the fractions."""
-        if self.fractions or not any(metric.correction for metric in metrics):
+        """Warnings if a corrected metric rests on a guess about the fractions."""
+        if not any(metric.correction for metric in metrics):
             return []
+        if self.fractions:
+            return [*filter(None, [self.fraction_doubt]), *CourseDose.of(self.dose).assumptions]
         return [
-            f"The files do not give the number of fractions. For the corrected dose, {self.assumed_fractions} of "
-            "about 2 Gy are assumed. Give --fractions N."
+            f"The files do not give the number of fractions of the whole course. For the corrected dose, "
+            f"{self.assumed_fractions} of about 2 Gy are assumed. Give --fractions N."
         ]
 
     def in_fractions(self, fractions: int | None) -> "Treatment":
-        """With the user's number of fractions, if there is one."""
+        """With the user's number of fractions, if there is one. Any but the plans' own are taken to be equal."""
         check_fractions(fractions)
         if fractions is None or fractions == self.fractions:
-            return self
-        differs = [f"The plan states {self.fractions} fractions, and {fractions} are used."] if self.fractions else []
-        return replace(self, fractions=fractions, warnings=(*self.warnings, *differs))
+            return replace(self, fraction_doubt="") if fractions and self.fraction_doubt else self
+        dose = CourseDose.of(self.dose)
+        stated, used = dose.describe_phases() or f"{self.fractions} fractions", " equal ones" if dose.phases else ""
+        differs = [f"The plan states {stated}, and {fractions}{used} are used."] if self.fractions else []
+        return replace(
+            self, dose=dose.evenly(), fractions=fractions, fraction_doubt="", warnings=(*self.warnings, *differs)
+        )
 
     def metric(self, structure: str, metric: str) -> float:
         """A dose metric of a structure. What lies outside the dose grid counts as receiving no dose."""
@@ -84,6 +100,15 @@ class Treatment(Printable):
         present = (name for name in dict.fromkeys(names) if name in self.structures)
         made = [f"{name} from {origin_of(name, self.structures, self.origins)}" for name in present]
         return [*(note.rstrip(".") for note in self.notes), *made]
+
+    @property
+    def main_structures(self) -> list[str]:
+        """Those under standard names, and the PTVs of several dose levels."""
+        read = {name: read_target(name) for name in self.structures if "PTV" not in self.origins}
+        levels = [
+            name for name, each in read.items() if each and each.kind == "PTV" and each.evidence <= Evidence.SUFFIXED
+        ]
+        return [*levels, *self.origins]
 
     def uncovered(self, structures: Iterable[str]) -> list[str]:
         """A warning for each of these structures that the dose grid does not cover."""

@@ -25,6 +25,7 @@ _LIMITS = {
     "Divergence": (0, 0.3, "rad"),
     "Correlation": (-1, 1, ""),
 }
+_FARTHEST_MM = 20_000
 
 
 def read_beam_model(path: Path) -> ProtonMachine:
@@ -62,7 +63,7 @@ def read_machine_and_shifters(path: Path) -> tuple[ProtonMachine, list[RangeShif
 def _distance(lines: list[str], title: str) -> float:
     for line, following in pairwise(lines):
         if line.casefold() == title.casefold():
-            return read_number(following, f"'{title}'")
+            return read_number(following, f"'{title}'", _FARTHEST_MM)
     raise InputError(f"it lacks the line '{title}'. Add it, with the distance in mm on the next line.")
 
 
@@ -87,6 +88,13 @@ def _shifter(described: dict[str, str]) -> RangeShifter:
     return RangeShifter(described.get("id", "shifter"), int(material), density, water)
 
 
+def _value(cell: str, name: str, energy: str) -> float:
+    lowest, highest, unit = _LIMITS[name.rstrip("12xy") if name[-1] in "12" or name[-2] in "12" else name]
+    if not lowest <= (value := read_number(cell, f"{name} at {energy} MeV", highest)) <= highest:
+        raise InputError(f"{name} is {value:g} at {energy} MeV. Give {lowest:g} to {highest:g} {unit}".strip() + ".")
+    return value
+
+
 def _table(lines: list[str]) -> tuple[tuple[float, ...], ...]:
     wanted = [name.casefold() for name in COLUMNS]
     top = next((i for i, line in enumerate(lines) if wanted[0] in line.casefold().split()), None)
@@ -96,16 +104,8 @@ def _table(lines: list[str]) -> tuple[tuple[float, ...], ...]:
     for cells in (line.split() for line in lines[top + 1 :]):
         if len(cells) != len(COLUMNS):
             raise InputError(f"the row for {cells[0]} MeV has {len(cells)} values. Give all {len(COLUMNS)}.")
-        rows.append(
-            tuple(read_number(cell, f"{name} at {cells[0]} MeV") for name, cell in zip(COLUMNS, cells, strict=True))
-        )
-        for name, value in zip(COLUMNS, rows[-1], strict=True):
-            lowest, highest, unit = _LIMITS[name.rstrip("12xy") if name[-1] in "12" or name[-2] in "12" else name]
-            if not lowest <= value <= highest:
-                raise InputError(
-                    f"{name} is {value:g} at {cells[0]} MeV. Give {lowest:g} to {highest:g} {unit}".strip() + "."
-                )
-    stated = re.fullmatch(r"(?i)(\d+) energies", lines[top - 1])
+        rows.append(tuple(_value(cell, name, cells[0]) for name, cell in zip(COLUMNS, cells, strict=True)))
+    stated = re.fullmatch(r"(?i)(\d{1,9}) energies", lines[top - 1])
     # More rows than stated are no fault: OpenTPS's own file has them.
     if len(rows) < max(int(stated[1]) if stated else 0, 2):
         raise InputError(

@@ -7,7 +7,7 @@ from typing import Any
 from rtocl._runtime.arguments import AnyPath
 from rtocl.errors import InputError
 from rtocl.io.table_file import read_rows
-from rtocl.io.text import read_json, read_text, read_toml
+from rtocl.io.text import check_distinct, read_json, read_text, read_toml
 
 _HEADERS = ("value", "wert", "valeur", "valor", "valore", "waarde")
 
@@ -19,10 +19,13 @@ def read_context(path: Path) -> dict[str, Any]:
         pairs = list((read_json(path) if read_text(path).lstrip().startswith("{") else read_toml(path)).items())
     context: dict[str, Any] = {}
     for key, value in pairs:
-        if not isinstance(value, str | int | float | list | None):
+        if not all(
+            isinstance(each, str | int | float | None) for each in (value if isinstance(value, list) else [value])
+        ):
             raise InputError(f"{path}: '{key}' must be a number, a word, true/false or [LOW, HIGH], like: age = 67")
         if context.setdefault(key.strip(), value) is not value:
             raise InputError(f"{path}: '{key.strip()}' is given twice. Keep one.")
+    check_distinct(context, f"{path}: it")
     return context
 
 
@@ -45,7 +48,11 @@ def _pairs(path: Path) -> list[tuple[str, Any]]:
 
 
 def _is_value(cell: Any) -> bool:
-    return not isinstance(cell, str) or cell[:1].isdigit() or cell.casefold() in ("yes", "no", "true", "false")
+    return (
+        not isinstance(cell, str)
+        or cell.lstrip("+-")[:1].isdigit()
+        or cell.casefold() in ("yes", "no", "true", "false")
+    )
 
 
 def load_context(file: AnyPath) -> dict[str, Any]:

@@ -11,10 +11,13 @@ from rtocl.io.dicom.selection import Selection
 from rtocl.io.table_file import read_table
 from rtocl.io.text import read_number
 from rtocl.patient.names import name_key
-from rtocl.risk.table import Cell, Table, as_text
+from rtocl.risk.cells import Cell, as_text, fault
+from rtocl.risk.coded_columns import as_context
+from rtocl.risk.table import Table
 
 # The columns that stand for the option of the same name.
 _CHOICES = ("series", "structure_set", "rtdose", "dose_scale", "ignore", "accept", "override")
+_NUMBERS = ("max_risk", "prescription", "fractions", "dose_scale")
 # Each column that is not context, with the headers that it may have.
 _HEADERS = {
     "dicom": ("dicom", "dicom_path", "dicom_folder", "path", "folder"),
@@ -99,8 +102,12 @@ def read_manifest(manifest: Any, key: str = "dicom") -> list[Entry]:
         table.find(key)
     columns = {column: names[0] for column, names in found.items() if names}
     entries: dict[str, Entry] = {}
+    read = {name: as_context(name, values) for name, values in table.columns.items()}
     for index, row in enumerate(table.rows):
-        cells = {name: values[index] for name, values in table.columns.items()}
+        cells = {name: values[index] for name, values in read.items()}
+        for column, name in columns.items():
+            if problem := fault(cells[name], takes_dates=column not in _NUMBERS):
+                raise InputError(f"{table.source}, row {row}: {name} is {problem}")
         settings = {column: text for column, name in columns.items() if (text := as_text(cells.pop(name)))}
         entry = Entry(f"{table.source}, row {row}", _name(settings) or f"row-{row}", settings, cells, base)
         if (twin := entries.setdefault(entry.name.casefold(), entry)) is not entry:

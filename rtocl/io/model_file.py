@@ -2,15 +2,16 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 from warnings import warn
 
 from pydantic import Field
 
 from rtocl._runtime.arguments import AnyPath
 from rtocl.errors import InputError, did_you_mean, located
+from rtocl.evaluation.metrics import TypedMetric
 from rtocl.io.staging import staged_file
-from rtocl.io.text import Strict, check_format, read_json, read_text, read_toml, validated
+from rtocl.io.text import Strict, check_format, in_unit, read_json, read_text, read_toml, validated
 from rtocl.ocl.internal import PredictorData, model_of
 from rtocl.risk.context import ContextInput
 from rtocl.risk.described import model_from
@@ -18,6 +19,8 @@ from rtocl.risk.model import DoseInput, RiskModel
 from rtocl.risk.published import PUBLISHED
 
 FORMAT = 1
+# No fraction is larger, even in radiosurgery.
+_HIGHEST_FRACTION_GY = 150
 
 
 class _Described(Strict):
@@ -44,7 +47,7 @@ class _Words(Strict):
     ceilings: tuple[float, ...] = ()
     convention: str = ""
     fractions: int | None = Field(None, ge=1)
-    fraction_gy: float | None = Field(None, gt=0)
+    fraction_gy: Annotated[float, in_unit("Gy")] | None = Field(None, gt=0)
     simulated: bool = False
     ranges: dict[str, tuple[float, float]] = Field(default_factory=dict)
     population: str = ""
@@ -67,7 +70,7 @@ class ModelData(_Words):
 
     def build(self) -> RiskModel:
         built: dict[str, Any] = {
-            "dose": {name: DoseInput.parse(text) for name, text in self.dose.items()},
+            "dose": {name: DoseInput.parse(text, stored=True) for name, text in self.dose.items()},
             "context": tuple(ContextInput(**dict(each)) for each in self.context),
             "predictor": model_of(self.predictor),
         }
@@ -114,7 +117,11 @@ def load_model(name_or_file: AnyPath) -> RiskModel:
     check_format(data, FORMAT, path, "model")
     checked = validated(ModelData, data, path)
     with located(path):
-        return checked.build()
+        model = checked.build()
+    for each in model.dose.values():
+        if doubt := TypedMetric(each.feature.metric).doubt:
+            warn(f"{path}: {doubt}", stacklevel=2)
+    return model
 
 
 def _read_formula(path: Path) -> RiskModel:
@@ -122,6 +129,8 @@ def _read_formula(path: Path) -> RiskModel:
     check_format(data, FORMAT, path, "model")
     checked = validated(_FormulaData, data, path)
     with located(path):
+        if (fraction_gy := checked.fraction_gy or 0) > _HIGHEST_FRACTION_GY:
+            raise InputError(f"fraction_gy = {fraction_gy:g} looks like cGy. Give it in Gy, as {fraction_gy / 100:g}.")
         model = model_from(checked.model_dump(exclude={"format"}))
     for warning in model.falling_warnings(None):
         warn(warning, stacklevel=3)

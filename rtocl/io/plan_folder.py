@@ -19,6 +19,7 @@ from rtocl.dose.calibration import within_body
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.photon.apertures import ApertureMatrix
 from rtocl.errors import InputError
+from rtocl.evaluation.phases import CourseDose, Phase
 from rtocl.io.dicom.write import write_plan_dicom
 from rtocl.io.engines import restored_engine, restored_field, restored_track, stored_engine
 from rtocl.io.model_file import ModelData
@@ -38,7 +39,7 @@ from rtocl.risk.applied import Applied
 from rtocl.risk.requests import BenefitLimit, RiskLimit, RiskTerm, settings
 from rtocl.risk.result import RiskResult
 
-FORMAT = 2
+FORMAT = 3
 CONTENTS = (
     *("summary.json", "report.html", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png", "fluence.png"),
     *("dicom", "dicom/R[DPS].dcm", "data", "data/plan.json", "data/patient.npz", "data/matrix.npz"),
@@ -73,10 +74,11 @@ def write_plan(plan: Plan, folder: Path) -> None:
             "position": patient.position,
             "targets": patient.targets,
             "unsettled": getattr(patient.structures, "unsettled", {}),
+            "highest": getattr(patient.structures, "highest", ""),
+            "accepted": sorted(patient.accepted),
             "slabs": {name: len(structure.slabs) for name, structure in patient.structures.items()},
             "origins": dict(patient.origins),
             "warnings": patient.warnings,
-            "study": asdict(patient.study),
         },
         "matrix": {
             "grid": asdict(matrix.grid),
@@ -86,14 +88,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
             "pairs": getattr(matrix, "pairs", ()),
         },
         "ideal_metrics": plan.ideal_metrics,
-        "clinical": clinical
-        and {
-            "grid": asdict(clinical.dose.grid),
-            "notes": clinical.notes,
-            "tolerance_gy": clinical.tolerance_gy,
-            "protocol_goals": list(map(str, clinical.protocol_goals)),
-            "start": clinical.start,
-        },
+        "clinical": clinical and _stored_clinical(clinical),
         "risks": [
             {
                 "model": ModelData.of(result.model).model_dump(exclude_defaults=True),
@@ -110,14 +105,32 @@ def write_plan(plan: Plan, folder: Path) -> None:
     np.savez(
         data / "patient.npz",
         seal=seal,
+        study=json.dumps(asdict(patient.study)),  # beside the CT, so that no JSON file names the patient
         slabs=np.array([(slab.z_mm, slab.lower_mm, slab.upper_mm) for slab in slabs]),
         outline_ends=np.cumsum([len(outline) for outline in outlines]),
-        **pack(images | ({"clinical": clinical.dose.values} if clinical else {})),
+        **pack(images | (_clinical_arrays(clinical) if clinical else {})),
     )
     weights = [plan.weights] if plan.baseline_weights is None else [plan.weights, plan.baseline_weights]
     values = matrix.values
     packed = pack({"data": values.data, "indices": values.indices, "indptr": values.indptr})
     np.savez(data / "matrix.npz", weights=weights, seal=seal, **packed)
+
+
+def _stored_clinical(clinical: Clinical) -> dict[str, Any]:
+    dose = CourseDose.of(clinical.dose)
+    return {
+        "grid": asdict(dose.grid),
+        "phases": dose.phases,
+        "is_split_assumed": dose.is_split_assumed,
+        "protocol_goals": list(map(str, clinical.protocol_goals)),
+        **{key: getattr(clinical, key) for key in ("notes", "tolerance_gy", "start", "modality", "gaps")},
+    }
+
+
+def _clinical_arrays(clinical: Clinical) -> dict[str, np.ndarray]:
+    dose = CourseDose.of(clinical.dose)
+    arrays = {"clinical": dose.values, "clinical_fraction_gy": dose.fraction_gy, "clinical_continued": dose.continued}
+    return {name: values for name, values in arrays.items() if values is not None}
 
 
 def _seal(description: dict[str, Any]) -> str:
@@ -153,7 +166,7 @@ def load_plan(folder: AnyPath) -> Plan:
         arrays = _arrays(path.with_name("matrix.npz"), stored)
         matrix, weights = _matrix(stored["matrix"], arrays, patient), arrays["weights"]
         if weights.shape[1:] != (matrix.beamlets,) or not np.all((weights >= 0) | isinstance(matrix, ApertureMatrix)):
-            raise ValueError("the weights do not fit the matrix")
+            raise InputError("the weights do not fit the matrix")
         return Plan(
             case=Case(
                 patient, protocol, matrix, bool(stored["robust_goals"]), _clinical(stored.get("clinical"), images)
@@ -182,7 +195,8 @@ def load_plan(folder: AnyPath) -> Plan:
         AttributeError,
         shapely.errors.ShapelyError,
     ) as error:
-        raise InputError(f"{path.parent}: the plan's data is damaged ({error}). Restore it, or plan again.") from error
+        cause = error if isinstance(error, InputError) else "a file is missing, cut short or changed"
+        raise InputError(f"{path.parent}: the plan's data is damaged ({cause}). Restore it, or plan again.") from error
 
 
 def _arrays(path: Path, description: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -190,7 +204,7 @@ def _arrays(path: Path, description: dict[str, Any]) -> dict[str, np.ndarray]:
         size = sum(member.file_size for member in archive.zip.infolist())
         size_caps.check_memory(f"{path}: reading it", size, "Use a larger computer, or plan on a coarser grid.")
         if archive["seal"] != _seal(description):
-            raise ValueError(f"plan.json was changed, or {path.name} is of another plan")
+            raise InputError(f"plan.json was changed, or {path.name} is of another plan")
         return unpack(archive, str(path))
 
 
@@ -206,24 +220,41 @@ def _patient(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Patient:
     structures = {}
     for name, count in stored["slabs"].items():
         structures[name], slabs = Structure(tuple(slabs[:count])), slabs[count:]
-    study = stored["study"]
+    study = stored.get("study") or json.loads(str(arrays["study"]))
     return Patient(
         Image(_grid(stored["grid"]), arrays["ct"]),
         stored["position"],
-        Structures(structures, stored.get("unsettled")),
+        Structures(structures, stored.get("unsettled"), stored.get("highest", "")),
         ByName(stored["origins"]),
         tuple(stored["warnings"]),
         Study(study["attributes"], study["series_uid"], tuple(map(tuple, study["slices"])), study["uneven"]),
         targets=tuple(stored.get("targets", ("PTV", "GTV"))),
+        accepted=frozenset(stored.get("accepted", ())),
     )
 
 
 def _clinical(stored: dict[str, Any] | None, arrays: dict[str, np.ndarray]) -> Clinical | None:
     if stored is None:
         return None
-    dose, goals = Image(_grid(stored["grid"]), arrays["clinical"]), tuple(map(Goal.parse, stored["protocol_goals"]))
+    dose = CourseDose(
+        _grid(stored["grid"]),
+        arrays["clinical"],
+        tuple(Phase(*each) for each in stored.get("phases", ())),
+        arrays.get("clinical_fraction_gy"),
+        stored.get("is_split_assumed", False),
+        arrays.get("clinical_continued"),
+    )
+    goals = tuple(map(Goal.parse, stored["protocol_goals"]))
     start = None if stored["start"] is None else np.array(stored["start"], dtype=float)
-    return Clinical(dose, tuple(stored["notes"]), stored["tolerance_gy"], goals, start)
+    return Clinical(
+        dose,
+        tuple(stored["notes"]),
+        stored["tolerance_gy"],
+        goals,
+        start,
+        stored.get("modality", ""),
+        tuple(stored.get("gaps", ())),
+    )
 
 
 def _matrix(stored: dict[str, Any], arrays: dict[str, np.ndarray], patient: Patient) -> DoseMatrix:

@@ -6,29 +6,43 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import tomli_w
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rtocl._runtime.arguments import AnyPath, name_or_path
 from rtocl.dose.settings import BeamSettings
 from rtocl.dose.uncertainty import Uncertainty
 from rtocl.errors import InputError, did_you_mean, located
-from rtocl.io.text import Strict, check_format, read_toml, validated
+from rtocl.evaluation.metrics import HIGHEST_DOSE_GY
+from rtocl.io.text import Strict, check_distinct, check_format, in_unit, read_toml, validated
 from rtocl.patient.names import standard_spelling
-from rtocl.protocol.goals import HIGHEST_DOSE_GY, Goal
+from rtocl.protocol.expressions import check_expression
+from rtocl.protocol.goals import Goal
 from rtocl.protocol.prescription import check_doses
 from rtocl.protocol.protocol import BUILT_IN, Delivery, Protocol, Term
 
 FORMAT = 1
 
+_Number = Annotated[float, in_unit()]
+_Count = Annotated[int, in_unit()]
+_Gy = Annotated[float, in_unit("Gy")]
+_Percent = Annotated[float, in_unit("%")]
+_Mm = Annotated[float, in_unit("mm")]
+_Degrees = Annotated[float, in_unit("degrees")]
+_Mu = Annotated[float, in_unit("MU")]
+# One dose alone is the PTV's.
+_Doses = Annotated[
+    dict[str, _Gy], BeforeValidator(lambda given: given if isinstance(given, Mapping) else {"PTV": given})
+]
+
 
 class _Mean(Strict):
     structure: Annotated[str, AfterValidator(standard_spelling)]
-    weight: float = Field(1.0, gt=0)
+    weight: _Number = Field(1.0, gt=0)
 
 
 class _Fidelity(_Mean):
-    dose_gy: float = Field(0.0, ge=0)
-    dose_percent: float = Field(0.0, ge=0, le=200)
+    dose_gy: _Gy = Field(0.0, ge=0)
+    dose_percent: _Percent = Field(0.0, ge=0, le=200)
 
     @model_validator(mode="after")
     def _one_dose(self) -> Self:
@@ -40,16 +54,16 @@ class _Fidelity(_Mean):
 
 
 class _Conformity(_Mean):
-    from_mm: float = Field(5.0, ge=0)
-    to_mm: float = Field(30.0, gt=0)
+    from_mm: _Mm = Field(5.0, ge=0)
+    to_mm: _Mm = Field(30.0, gt=0)
 
 
 class _Falloff(Strict):
     structure: Annotated[str, AfterValidator(standard_spelling)] = "Body"
-    weight: float = Field(0.3, gt=0)
-    dose_gy: float = Field(0.0, ge=0)
-    dose_percent: float = Field(0.0, ge=0, le=100)
-    to_mm: float = Field(25.0, gt=0)
+    weight: _Number = Field(0.3, gt=0)
+    dose_gy: _Gy = Field(0.0, ge=0)
+    dose_percent: _Percent = Field(0.0, ge=0, le=100)
+    to_mm: _Mm = Field(25.0, gt=0)
 
     @model_validator(mode="after")
     def _half_by_default(self) -> Self:
@@ -74,26 +88,26 @@ class _Objective(Strict):
     mean: tuple[_Mean, ...] = ()
     conformity: tuple[_Conformity, ...] = ()
     falloff: tuple[_Falloff, ...] = ()
-    smoothness: float = Field(Protocol.smoothness, ge=0)
+    smoothness: _Number = Field(Protocol.smoothness, ge=0)
 
 
 class _Robustness(Strict):
-    setup_mm: float = Uncertainty.setup_mm
-    range_percent: float = Uncertainty.range_percent
+    setup_mm: _Mm = Uncertainty.setup_mm
+    range_percent: _Percent = Uncertainty.range_percent
     goals: tuple[str, ...] = ()
     covered: dict[str, str] = Field(default_factory=dict)
 
 
 class _Beams(Strict):
-    gantry_deg: tuple[float, ...] = ()
-    proton_gantry_deg: tuple[float, ...] = ()
-    photon_gantry_deg: tuple[float, ...] = ()
-    grid_mm: float = BeamSettings.grid_mm
-    spot_spacing_mm: float = BeamSettings.spot_spacing_mm
-    layer_spacing_mm: float = BeamSettings.layer_spacing_mm
-    beamlet_mm: float = BeamSettings.beamlet_mm
-    target_margin_mm: float = BeamSettings.target_margin_mm
-    collimator_deg: float = BeamSettings.collimator_deg
+    gantry_deg: tuple[_Degrees, ...] = ()
+    proton_gantry_deg: tuple[_Degrees, ...] = ()
+    photon_gantry_deg: tuple[_Degrees, ...] = ()
+    grid_mm: _Mm = BeamSettings.grid_mm
+    spot_spacing_mm: _Mm = BeamSettings.spot_spacing_mm
+    layer_spacing_mm: _Mm = BeamSettings.layer_spacing_mm
+    beamlet_mm: _Mm = BeamSettings.beamlet_mm
+    target_margin_mm: _Mm = BeamSettings.target_margin_mm
+    collimator_deg: _Degrees = BeamSettings.collimator_deg
 
 
 # A DICOM short string.
@@ -105,36 +119,48 @@ class _Delivery(Strict):
     tune_id: _Label = Field(Delivery.tune_id, min_length=1)
     snout_id: _Label = Field(Delivery.snout_id, min_length=1)
     range_shifter_id: _Label = Delivery.range_shifter_id
-    technique: str = Delivery.technique
+    technique: Annotated[str, AfterValidator(lambda name: name.strip().lower())] = Delivery.technique
     mlc: str = Delivery.mlc
-    arcs: int = Delivery.arcs
-    min_mu: float = Delivery.min_mu
-    max_mu: float = Delivery.max_mu
+    arcs: _Count = Delivery.arcs
+    min_mu: _Mu = Delivery.min_mu
+    max_mu: _Mu = Delivery.max_mu
 
 
 class ProtocolData(Strict):
     format: int = FORMAT
     name: str = ""
     description: str = ""
-    fractions: int = Field(Protocol.fractions, ge=1, le=100)
-    ptv_margin_mm: float = Field(Protocol.ptv_margin_mm, ge=0, le=50)
-    ctv_margin_mm: float = Field(Protocol.ctv_margin_mm, ge=0, le=50)
+    fractions: _Count = Field(Protocol.fractions, ge=1, le=100)
+    ptv_margin_mm: _Mm = Field(Protocol.ptv_margin_mm, ge=0, le=50)
+    ctv_margin_mm: _Mm = Field(Protocol.ctv_margin_mm, ge=0, le=50)
     optional: tuple[str, ...] = Protocol.optional
     goals: tuple[str, ...] = ()
     soft_goals: tuple[str, ...] = ()
     levels_from_names: bool = False
-    prescription: dict[str, float] | float = Field(default_factory=dict)
+    prescription: _Doses = Field(default_factory=dict)
     structures: dict[str, str] = Field(default_factory=dict)
     objective: _Objective = _Objective()
     beams: _Beams = _Beams()
     robustness: _Robustness = _Robustness()
     delivery: _Delivery = _Delivery()
 
+    def typed(self) -> Protocol:
+        """As `build`, after the questions that a stored plan is spared."""
+        for where, table in (
+            ("prescription", self.prescription),
+            ("structures", self.structures),
+            ("robustness.covered", self.robustness.covered),
+        ):
+            check_distinct(table, where, lambda name: standard_spelling(name).strip().casefold())
+        for expression in self.structures.values():
+            check_expression(expression)
+        return self.build()
+
     def build(self) -> Protocol:
         terms = tuple(Term(kind, **dict(term)) for kind in _TERMS for term in getattr(self.objective, kind))
         if (highest := max((term.dose_gy for term in terms), default=0)) > HIGHEST_DOSE_GY:
             raise InputError(f"dose_gy = {highest:g} looks like cGy. Give it in Gy.")
-        doses = self.prescription if isinstance(self.prescription, dict) else {"PTV": self.prescription}
+        doses = self.prescription
         check_doses(doses.values())
         if terms and not doses and not any(term.wants_dose and term.dose_gy for term in terms):
             raise InputError("No dose is prescribed. Add a line such as: prescription = { PTV = 60 }")
@@ -206,7 +232,7 @@ def read_protocol(given: str | Path) -> Protocol:
     check_format(data, FORMAT, path, "protocol")
     checked = validated(ProtocolData, data, path)
     with located(path):
-        protocol = checked.build()
+        protocol = checked.typed()
     if (beside := path.parent / protocol.delivery.mlc).is_file():
         return replace(protocol, delivery=replace(protocol.delivery, mlc=str(beside)))
     return protocol
@@ -231,7 +257,7 @@ def load_protocol(source: AnyPath | Mapping[str, Any] | Protocol) -> Protocol:
     if isinstance(source, Protocol):
         return source
     if isinstance(source, Mapping):
-        return validated(ProtocolData, {"name": "custom", **source}, Path("The protocol")).build()
+        return validated(ProtocolData, {"name": "custom", **source}, Path("The protocol")).typed()
     return read_protocol(name_or_path(source))
 
 

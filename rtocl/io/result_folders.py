@@ -12,6 +12,7 @@ from rtocl.evaluation import gamma
 from rtocl.evaluation.metrics import Metric
 from rtocl.io.summary import heading
 from rtocl.io.text import write_csv, write_json
+from rtocl.planning.plan import Plan
 
 
 def summarise_verification(verification: Verification) -> dict[str, Any]:
@@ -66,7 +67,10 @@ def summarise_explanation(explanation: Explanation) -> dict[str, Any]:
 def summarise_comparison(comparison: Comparison) -> dict[str, Any]:
     return {
         **heading(),
-        "plans": {label: str(plan.case.matrix.engine) for label, plan in comparison.plans.items()},
+        "plans": {
+            label: str(plan.matrix.engine) if isinstance(plan, Plan) and not plan.is_clinical else "the clinical dose"
+            for label, plan in comparison.plans.items()
+        },
         "metrics": comparison.metrics,
         "context": dict(comparison.context),
         "risks": comparison.risks,
@@ -83,7 +87,10 @@ def write_comparison(comparison: Comparison, folder: Path) -> None:
         for name, metrics in comparison.metrics.items()
         for metric, values in metrics.items()
     ]
-    rows += [[model, "risk", "probability", *risks.values()] for model, risks in comparison.risks.items()]
+    rows += [
+        [model.name, "benefit" if model.benefit else "risk", "probability", *comparison.risks[model.name].values()]
+        for model in comparison.models
+    ]
     write_csv(folder / "comparison.csv", [["subject", "metric", "unit", *comparison.plans], *rows])
 
 

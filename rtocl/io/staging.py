@@ -26,6 +26,7 @@ def check_target(folder: Path, own: Sequence[str], *, force: bool) -> None:
     """Refuse a place where writing would lose something. `own` are patterns of the paths that may be replaced."""
     if blocked := [path for path in (folder, *folder.parents) if path.exists() and not path.is_dir()]:
         raise InputError(f"{blocked[0]} is a file, so {folder} cannot be a folder. Choose another --out.")
+    _check_writable(folder)
     remove_leftovers(folder.resolve().parent, folder.resolve().name)
     remove_leftovers(folder)
     if not folder.exists() or all(_CLUTTER.fullmatch(path.name) for path in folder.iterdir()):
@@ -47,6 +48,23 @@ def check_files(paths: Sequence[Path], *, force: bool) -> None:
             raise InputError(f"{path} is a folder. Give the name of a file.")
         if path.exists() and not force:
             raise InputError(f"{path} exists already. Choose another --out, or replace it with --force.")
+        _check_writable(path)
+
+
+def _check_writable(path: Path) -> None:
+    """By trying, as permissions do not show a read-only share, a full disk or a name that is too long."""
+    target = path.resolve()
+    place = next(each for each in target.parents if os.path.lexists(each))
+    trial = place / _staged_name(target.name)
+    try:
+        trial.write_bytes(b"0")
+        trial.unlink()
+    except OSError as error:
+        with suppress(OSError):
+            trial.unlink()
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Free space, or write elsewhere.") from error
+    if target.is_dir() and not os.access(target, os.W_OK):
+        raise InputError(f"{path}: cannot be written (the folder is read-only). Write elsewhere.")
 
 
 @contextmanager
@@ -91,6 +109,10 @@ def remove_leftovers(folder: Path, target: str = "") -> None:
                     _remove(path)
 
 
+def _staged_name(target: str) -> str:
+    return f".{target}.{uuid.uuid4().hex[:8]}-{_host()}-{os.getpid()}.part"
+
+
 def _host() -> str:
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
@@ -116,7 +138,7 @@ def _remove(path: Path) -> None:
 @contextmanager
 def _beside(path: Path) -> Iterator[tuple[Path, Path]]:
     target = path.resolve()
-    staged = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}-{_host()}-{os.getpid()}.part")
+    staged = target.with_name(_staged_name(target.name))
     remove_leftovers(target.parent, target.name)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)

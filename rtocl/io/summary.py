@@ -75,6 +75,7 @@ def summarise(plan: Plan) -> dict[str, Any]:
         summary["clinical"] = {
             "tolerance_gy": case.clinical.tolerance_gy,
             "notes": list(case.clinical.notes),
+            "gaps": list(case.clinical.gaps),
             "protocol_goals": [goal.summary() for goal in plan.protocol_goals],
         }
     if case.robust:

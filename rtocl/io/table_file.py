@@ -1,27 +1,27 @@
-"""Tables as people save them: CSV in any of its dialects, Excel, SPSS and Stata."""
+"""Tables as people save them: CSV in any of its dialects, Excel, SPSS, Stata and SAS."""
 
 import csv
 import io
 import re
 import unicodedata
-import zipfile
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from rtocl._runtime import size_caps
 from rtocl._runtime.arguments import as_list
 from rtocl._runtime.shell import quote
 from rtocl.errors import InputError, did_you_mean
 from rtocl.io.staging import staged_file
-from rtocl.io.statistics_file import statistics_rows
+from rtocl.io.statistics_file import is_statistics_file, statistics_rows
 from rtocl.io.text import read_text, write_csv
+from rtocl.io.workbook_file import workbook_rows
 from rtocl.patient.names import name_key
+from rtocl.risk.cells import Cell, Date, Label, Shown, Unreadable, as_text, with_percent_sign
 from rtocl.risk.cohort_table import is_patient_column, tidied
 from rtocl.risk.context import MISSING
-from rtocl.risk.table import Cell, Table, as_text
+from rtocl.risk.table import Table
 from rtocl.risk.units import header_key, is_unit
 
 _POINT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
@@ -29,6 +29,9 @@ _COMMA = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)?", re.IGNORECASE)
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{mark}]\d+)?") for mark, group in (".,", ",.")
 }
+
+# What SPSS exports for a missing value, and #N/A in German and Dutch.
+_NOT_AVAILABLE = {"#null!", "#nv", "#n/b"}
 
 _Row = tuple[int, list[Any]]
 
@@ -46,14 +49,14 @@ def _read(path: Path, wanted: set[str], sheet: str | None = None) -> tuple[list[
         return _sheet(path, wanted, sheet), None
     if sheet is not None:
         raise InputError(f"{path}: this is no Excel workbook, so it has no sheets. Leave --sheet out.")
-    if start in (b"$FL2", b"$FL3") or path.suffix.lower() in (".dta", ".sav"):
+    if is_statistics_file(path, start):
         return _filled(enumerate(statistics_rows(path), start=1)), None
     return _delimited(path, wanted)
 
 
 def read_rows(path: Path) -> list[list[Any]]:
-    """The cells as they are, without the empty columns."""
-    rows = [cells for _, cells in _read(path, set())[0]]
+    """The cells as they are shown, without the empty columns."""
+    rows = [[with_percent_sign(cell) for cell in cells] for _, cells in _read(path, set())[0]]
     used = {i for cells in rows for i, cell in enumerate(cells) if cell not in (None, "")}
     kept = [[cell for i, cell in enumerate(cells) if i in used] for cells in rows]
     # A title or a remark has a single cell.
@@ -113,10 +116,21 @@ def read_table(
     typed = {name for name in raw if (text(name) if callable(text) else name_key(name) in map(name_key, text))}
     mark = _decimal_mark({name: cells for name, cells in raw.items() if name not in typed}, delimiter)
     columns: dict[str, list[Cell]] = {
-        name: [as_text(cell) or None for cell in cells] if name in typed else _column(cells, mark, f"{path}: {name}")
+        name: list(map(_as_typed, cells)) if name in typed else _column(cells, mark, f"{path}: {name}")
         for name, cells in raw.items()
     }
     return Table(columns, str(path), numbers, units)
+
+
+def _as_typed(cell: Any) -> Cell:
+    """As text. A share is a fraction, and a dose is in Gy, as where a number is typed without a unit."""
+    if isinstance(cell, Date | Unreadable):
+        return cell
+    if isinstance(cell, Shown):
+        if cell.digits:
+            return as_text(cell).zfill(cell.digits)
+        cell = float(f"{cell / 100:.15g}") if cell.unit.lower() in ("%", "cgy") else cell
+    return as_text(cell) or None
 
 
 def _unit(cell: Any) -> str:
@@ -130,10 +144,11 @@ def _is_units_row(cells: Sequence[Any]) -> bool:
 
 
 def _clean(cell: Any) -> Any:
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or isinstance(cell, Date | Unreadable):
         return cell
     text = re.sub("[\u200b-\u200f\ufeff\x1a]", "", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-")
-    return " ".join(text.split())
+    text = " ".join(text.split())
+    return Label(text, cell.stored) if isinstance(cell, Label) else text
 
 
 def _filled(rows: Any) -> list[_Row]:
@@ -155,22 +170,7 @@ def _header(rows: Sequence[_Row], wanted: set[str]) -> int:
 
 
 def _sheet(path: Path, wanted: set[str], chosen: str | None) -> list[_Row]:
-    import openpyxl
-
-    try:
-        with path.open("rb") as file:
-            size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
-            size_caps.check_limit(
-                f"{path}: unpacked, it", size, size_caps.TEXT_BYTES, "bytes", "Keep only the table in it."
-            )
-            book = openpyxl.load_workbook(file, data_only=True)
-    except size_caps.TooLargeError:
-        raise
-    except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError) as error:
-        raise InputError(
-            f"{path}: this is not a readable Excel workbook ({error}). Save it as .xlsx or CSV."
-        ) from error
-    sheets = {sheet.title: rows for sheet in book.worksheets if (rows := _filled(enumerate(sheet.values, start=1)))}
+    sheets = {title: rows for title, own in workbook_rows(path).items() if (rows := _filled(enumerate(own, start=1)))}
     if chosen is not None:
         if not (same := [title for title in sheets if name_key(title) == name_key(chosen)]):
             raise InputError(
@@ -198,7 +198,9 @@ def _delimited(path: Path, wanted: set[str]) -> tuple[list[_Row], str]:
         try:
             rows = _filled((reader.line_num, cells) for cells in reader)
         except csv.Error as error:
-            raise InputError(f"{path}, row {reader.line_num}: this is not CSV ({error}). Save it as CSV.") from error
+            raise InputError(
+                f"{path}, row {reader.line_num}: this is not CSV, or a quote is never closed. Save it as CSV."
+            ) from error
         return [row for row in rows if not (len(row[1]) == 1 and row[1][0].startswith("# "))]
 
     def fit(rows: list[_Row]) -> tuple[int, int]:
@@ -239,9 +241,11 @@ def _column(cells: Sequence[Any], mark: str | None, subject: str) -> list[Cell]:
     mark = mark or _decimal_mark({"": list(cells)}, None)
     column: list[Cell] = []
     for cell in cells:
-        if cell is None or isinstance(cell, int | float):
-            column.append(None if cell is None else float(cell))
-        elif (text := str(cell)).casefold() in MISSING:
+        if cell is None or isinstance(cell, Shown | Date | Unreadable):
+            column.append(cell)
+        elif isinstance(cell, int | float):
+            column.append(float(cell))
+        elif (text := cell if isinstance(cell, str) else str(cell)).casefold() in MISSING | _NOT_AVAILABLE:
             column.append(None)
         else:
             readings = {_number(text, each) for each in mark or ".,"} - {None}

@@ -3,19 +3,20 @@
 import codecs
 import csv
 import json
-import math
+import re
 import tomllib
 import warnings
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from rtocl._runtime import size_caps
+from rtocl._runtime import quantities, size_caps
 from rtocl._version import __version__
-from rtocl.errors import InputError, did_you_mean
+from rtocl.errors import InputError
+from rtocl.io.schema_faults import fault_text
 
 _Schema = TypeVar("_Schema", bound=BaseModel)
 
@@ -26,12 +27,34 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LONGEST_TOML = 1_000_000
+# The parser's time grows with the square of a key's parts.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*){100}""")
 
 
 class Strict(BaseModel):
     """A schema that refuses unknown keys and numbers that are not finite."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+def in_unit(unit: str = "") -> BeforeValidator:
+    """For a number of a schema, which may then also be text such as "0,5 cm"."""
+
+    def read(value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError("must be a number")
+        return quantities.read_number(value, "it", unit) if isinstance(value, str) else value
+
+    return BeforeValidator(read)
+
+
+def check_distinct(table: Mapping[str, Any], where: str, same: Callable[[str], str] = str.casefold) -> None:
+    """Ask about keys that are the same but for their spelling, and have different values."""
+    first: dict[str, str] = {}
+    for key, value in table.items():
+        if (other := first.setdefault(same(key), key)) != key and table[other] != value:
+            raise InputError(f"{where} has both '{other}' and '{key}', with different values. Keep one.")
 
 
 def read_text(path: Path) -> str:
@@ -57,34 +80,57 @@ def read_text(path: Path) -> str:
     raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
 
 
-def read_number(text: str, subject: str) -> float:
-    """A finite number, with a decimal point or comma."""
-    with suppress(ValueError):
-        if math.isfinite(number := float(text.replace(",", ".").replace("\u2212", "-"))):
-            return number
-    raise InputError(f"{subject} is '{text}', which is not a number. Correct the file.")
+def read_number(text: str, subject: str, most: float = 999) -> float:
+    """A finite number without a unit. Where `most` allows thousands, 1,500 is asked about."""
+    return quantities.read_number(text, subject, most=most)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    size_caps.check_limit(f"{path}: the file", len(text), _LONGEST_TOML, "characters", "Give a smaller one.")
+    if _DEEP_KEY.search(text):
+        raise _beyond_limits(path)
     try:
-        return tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path}: this is not valid TOML ({error}). Put text in straight quotes, and write decimals with a point."
-        ) from error
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: this is not valid TOML{_toml_fault(str(error), text)}") from None
+    except (ValueError, RecursionError):
+        raise _beyond_limits(path) from None
+
+
+def _toml_fault(message: str, text: str) -> str:
+    """Where the parser stopped, and the remedy."""
+    found, lines = re.search(r"at line (\d+)", message), text.rstrip().split("\n")
+    number = min(int(found[1]), len(lines)) if found else len(lines)
+    where = f" at line {number}, '{quantities.excerpt(lines[number - 1])}'."
+    if re.search("overwrite|twice|Duplicate|redefine", message):
+        return f"{where} A key or a section is given twice. Keep one."
+    return f"{where} Put text and units in straight quotes, close every bracket, and write decimals with a point."
+
+
+def _beyond_limits(path: Path) -> InputError:
+    return InputError(f"{path}: it is nested too deeply, or has a number with thousands of digits. Correct the file.")
 
 
 def read_json(path: Path) -> dict[str, Any]:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(mapping := dict(pairs)) < len(pairs):
-            raise ValueError("a key is given twice")
+            key = quantities.excerpt(Counter(key for key, _ in pairs).most_common(1)[0][0])
+            raise InputError(f"{path}: this is not valid JSON, as the key '{key}' is given twice. Keep one.")
         return mapping
 
     text = read_text(path)
     try:
         data = json.loads(text, object_pairs_hook=unique)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: this is not valid JSON ({error}). Correct it, or write it again.") from error
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}: this is not valid JSON at line {error.lineno}, column {error.colno}. Correct it, or write it "
+            "again."
+        ) from None
+    except (ValueError, RecursionError):
+        raise _beyond_limits(path) from None
     if not isinstance(data, dict):
         raise InputError(f"{path}: a JSON object is needed here, with names and values in braces.")
     return data
@@ -95,7 +141,9 @@ def check_format(data: dict[str, Any], newest: int, path: Path, noun: str) -> No
     if not isinstance(number, int) or number < 1:
         raise InputError(f"{path}: this is not an rtocl {noun}, as it has no format number.")
     if number > newest:
-        raise InputError(f"{path}: this {noun} has format {number}; rtocl {__version__} reads {newest}. Upgrade rtocl.")
+        raise InputError(
+            f"{path}: this {noun} has format {min(number, 10**9)}; rtocl {__version__} reads {newest}. Upgrade rtocl."
+        )
 
 
 def validated(schema: type[_Schema], data: Any, path: Path) -> _Schema:
@@ -104,15 +152,8 @@ def validated(schema: type[_Schema], data: Any, path: Path) -> _Schema:
     except ValidationError as error:
         document = schema.model_json_schema()
         keys = [key for part in (document, *document.get("$defs", {}).values()) for key in part.get("properties", ())]
-        faults = []
-        for fault in sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")[:5]:
-            where = ".".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
-            if fault["type"] != "extra_forbidden":
-                faults.append(f"{where or 'the file'}: {fault['msg'].removeprefix('Value error, ')}")
-            elif fault["loc"][-1] in keys:
-                faults.append(f"the key '{where}' is in the wrong section")
-            else:
-                faults.append(f"unknown key '{where}'{did_you_mean(str(fault['loc'][-1]), keys)}")
+        found = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")[:5]
+        faults = dict.fromkeys(fault_text(fault, keys) for fault in found)
         raise InputError(f"{path}: {'; '.join(faults)}. Correct the file.") from None
 
 

@@ -1,5 +1,6 @@
 """The trees of XGBoost and LightGBM, read from their own dumps. Neither library is imported."""
 
+import itertools
 import json
 import re
 from collections.abc import Callable
@@ -10,9 +11,7 @@ from scipy import special
 
 from rtocl.ocl._families import Columns, Converted, Nodes, exact_trees, refuse
 from rtocl.ocl._predictor import Link
-
-# A leaf's value; or a split's column, threshold, whether a missing value goes left, and its two children.
-_Node = float | tuple[int, float, bool, Any, Any]
+from rtocl.ocl._sparse import Node, SparseTree
 
 _XGBOOST_LINKS: dict[str, Link] = {
     **dict.fromkeys(("binary:logistic", "reg:logistic"), "logistic"),
@@ -27,9 +26,10 @@ _LIGHTGBM_LINKS: dict[str, Link] = {
     "multiclass": "softmax",
 }
 _LIGHTGBM_ZERO = float(np.float32(1e-35))
+_MOST_SPARSE_NODES = 1_000_000
 
 
-def _flattened(root: Any, read: Callable[[Any], _Node], output: np.ndarray) -> Nodes:
+def _flattened(root: Any, read: Callable[[Any], Node], output: np.ndarray) -> Nodes:
     """Breadth first, with each leaf's value times `output`."""
     queue, rows = [root], list[tuple[int, float, int, int, bool, float]]()
     for node in queue:
@@ -55,19 +55,29 @@ def _xgboost(model: Any, columns: Columns) -> Converted:
     if not np.isnan(getattr(model, "missing", np.nan)):
         raise refuse(model, f"missing={model.missing}", "Mark missing values as NaN.")
     dump, link = learner["gradient_booster"]["model"], _XGBOOST_LINKS[objective]
-    unit = np.eye(max(int(settings["num_class"]), 1))
+    unit, counter = np.eye(max(int(settings["num_class"]), 1)), itertools.count()
 
     def nodes(tree: dict[str, Any], output: int) -> Nodes:
         if any(tree["split_type"]) or int(tree["tree_param"]["size_leaf_vector"]) > 1:
             raise refuse(model, "native categories or vector leaves", "Encode categories with OneHotEncoder.")
 
-        def read(i: int) -> _Node:
+        def read(i: int) -> Node:
             number, left = np.float32(tree["split_conditions"][i]), tree["left_children"][i]
             below = float(np.nextafter(number, np.float32(-np.inf)))  # it goes left if x < number
             split = tree["split_indices"][i], below, bool(tree["default_left"][i]), left, tree["right_children"][i]
             return float(number) if left < 0 else split
 
-        return _flattened(0, read, unit[output])
+        def read_dense(key: Any) -> Node:
+            if next(counter) > _MOST_SPARSE_NODES:
+                raise refuse(
+                    model, "so many splits on sparse columns", "Fit it with OneHotEncoder(sparse_output=False)."
+                )
+            return dense.read(key)
+
+        if not any(each.sparse for each in columns):
+            return _flattened(0, read, unit[output])
+        dense = SparseTree(list(map(read, range(len(tree["left_children"])))), columns)
+        return _flattened(dense.root, read_dense, unit[output])
 
     start = np.array(settings["base_score"].strip("[]").split(","), dtype=float) + np.zeros(len(unit))
     start = special.logit(start) if link == "logistic" else np.log(start) if link == "exp" else start
@@ -82,7 +92,7 @@ def _lightgbm(model: Any, columns: Columns) -> Converted:
     if any(dump.get("pandas_categorical") or ()):
         raise refuse(model, "native categorical features", "Encode them with OneHotEncoder.")
 
-    def read(node: dict[str, Any]) -> _Node:
+    def read(node: dict[str, Any]) -> Node:
         if "leaf_const" in node or node.get("decision_type") == "==" or node.get("missing_type") == "Zero":
             raise refuse(model, "linear_tree, zero_as_missing or native categories", "Fit it without them.")
         if "leaf_value" in node:

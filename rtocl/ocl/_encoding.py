@@ -1,6 +1,6 @@
 """From a model's named inputs to the numbers that it computes with."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -54,8 +54,8 @@ class Column:
             return np.isnan(numbers).astype(float)
         if np.isinf(numbers).any():
             raise InputError(f"The input '{self.input}' is infinite. Give a finite number.")
-        if self.fill is not None:
-            numbers = np.where(np.isnan(numbers), float(self.fill), numbers)
+        if self.fill is not None and np.isnan(numbers).any():
+            numbers = np.where(np.isnan(numbers), self._number(self.fill), numbers)
         if self.kind == "sqrt":
             return np.sqrt(np.maximum(numbers - self.threshold, 0))
         if self.kind == "ln":
@@ -66,13 +66,12 @@ class Column:
         try:
             return np.nan if cell is None else float(cell)
         except (TypeError, ValueError):
-            raise InputError(f"The input '{self.input}' must be a number, not {cell!r}.") from None
+            raise InputError(f"The input '{self.input}' must be a number, not {listed([cell])}.") from None
 
     def _among(self, cells: Sequence[Category]) -> Floats:
         if not self.lenient and (unknown := [cell for cell in cells if cell not in self.known]):
             raise InputError(
-                f"The input '{self.input}' is {'missing' if unknown[0] is None else repr(unknown[0])}, "
-                f"but must be one of {', '.join(map(repr, self.known))}."
+                f"The input '{self.input}' is {listed(unknown[:1])}, but must be one of {listed(self.known)}."
             )
         return np.array([cell in self.categories for cell in cells], dtype=float)
 
@@ -83,6 +82,21 @@ def is_missing(value: Any) -> bool:
         return value is None or bool(value != value)
     except TypeError:
         return True
+
+
+def listed(values: Iterable[Any]) -> str:
+    """Values for a message, with text in quotes."""
+
+    def shown(value: Any) -> str:
+        if is_missing(value):
+            return "missing"
+        if isinstance(value, str):
+            return f"'{value}'"
+        if isinstance(value, float | np.floating):
+            return f"{value:.8g}"
+        return "several values" if isinstance(value, list | tuple | set | dict) else str(value)
+
+    return ", ".join(map(shown, values))
 
 
 def by_input(rows: Any, inputs: Sequence[str], needed: Sequence[str]) -> tuple[dict[str, np.ndarray], int]:
@@ -98,7 +112,8 @@ def by_input(rows: Any, inputs: Sequence[str], needed: Sequence[str]) -> tuple[d
         return {name: np.broadcast_to(each, count) for name, each in zip(needed, values, strict=True)}, count
     array = np.atleast_2d(_array(rows))
     if array.ndim != 2 or array.shape[1] != len(inputs):
-        raise InputError(f"Rows of {len(inputs)} values are needed ({', '.join(inputs)}), not shape {array.shape}.")
+        shape = " by ".join(map(str, array.shape))
+        raise InputError(f"Rows of {len(inputs)} values are needed ({', '.join(inputs)}), not an array of {shape}.")
     return dict(zip(inputs, array.T, strict=True)), len(array)
 
 

@@ -21,15 +21,19 @@ class Traced:
 
     Attributes:
         float32_steps: The same for rows in float32, with each operand in the precision that the scaler then uses.
+        sparse: Whether it is held in a sparse matrix.
+        gap: What the first step that deals with a missing value takes for one: NaN or None.
     """
 
     column: Column
     steps: tuple[_Step, ...] = ()
     float32_steps: tuple[_Step, ...] = ()
+    sparse: bool = False
+    gap: Any = np.nan
 
     def then(self, steps: Sequence[_Step], precision: type) -> "Traced":
         rounded = ((operation, precision(operand)) for operation, operand in steps)
-        return Traced(self.column, (*self.steps, *steps), (*self.float32_steps, *rounded))
+        return replace(self, steps=(*self.steps, *steps), float32_steps=(*self.float32_steps, *rounded))
 
     def apply_in_float32(self, values: Floats) -> Floats:
         values = values.astype(np.float32)
@@ -51,6 +55,14 @@ class Traced:
                 slope = operation(slope, operand)
         return slope, float(self.apply(np.zeros(1))[0])
 
+    def undone(self, value: float) -> float:
+        """The raw number that the steps bring nearest to a value, on its side of 0, as trees split right there."""
+        slope, offset = self.affine
+        raw = (value - offset) / slope
+        near = raw + np.spacing(max(abs(raw), abs(offset / slope))) * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4])
+        scaled = self.apply(near)
+        return float(near[np.lexsort([np.abs(scaled - value), np.sign(scaled) != np.sign(value)])[0]])
+
 
 def class_name(estimator: Any) -> str:
     """The name of a scikit-learn class. Any other is qualified, because a subclass may predict differently."""
@@ -63,17 +75,22 @@ def plain(value: Any) -> Category:
     return None if is_missing(value) else value.item() if isinstance(value, np.generic) else value
 
 
-def trace(step: Any, columns: Sequence[Traced]) -> list[Traced]:
-    """The columns that leave a fitted transformer."""
+def trace(step: Any, columns: Sequence[Traced], seen: list[Traced]) -> list[Traced]:
+    """The columns that leave a fitted transformer. They are added to `seen`, as are those of the steps within it."""
+    seen.extend(leaving := _leaving(step, columns, seen))
+    return leaving
+
+
+def _leaving(step: Any, columns: Sequence[Traced], seen: list[Traced]) -> list[Traced]:
     if step is None or isinstance(step, str):
         return [] if step == "drop" else list(columns)
     name = class_name(step)
     if name == "Pipeline":
         for _, inner in step.steps:
-            columns = trace(inner, columns)
+            columns = trace(inner, columns, seen)
         return list(columns)
     if name == "ColumnTransformer" and not step.transformer_weights:
-        return _column_transformer(step, columns)
+        return [replace(each, sparse=bool(step.sparse_output_)) for each in _column_transformer(step, columns, seen)]
     if name == "FunctionTransformer" and step.func is None:
         return list(columns)
     if name == "SimpleImputer" and is_missing(step.missing_values):
@@ -84,11 +101,18 @@ def trace(step: Any, columns: Sequence[Traced]) -> list[Traced]:
         return _scaler(step, columns)
     if type(step).__module__.startswith("sklearn.feature_selection"):
         return [columns[i] for i in step.get_support(indices=True)]
+    setting = " with clip=True" if name in _SCALERS else _SETTINGS.get(name, "")
     raise InputError(
-        f"The pipeline step {step!r} cannot be embedded. Use scalers without clipping, SimpleImputer for NaN, "
-        "OneHotEncoder, feature selectors and ColumnTransformer."
+        f"The pipeline step {type(step).__name__}{setting} cannot be embedded. Use scikit-learn's own scalers without "
+        "clipping, SimpleImputer for NaN, OneHotEncoder, feature selectors and ColumnTransformer."
     )
 
+
+_SETTINGS = {
+    "ColumnTransformer": " with transformer_weights",
+    "FunctionTransformer": " with a function",
+    "SimpleImputer": " with missing_values other than NaN",
+}
 
 _SCALERS: dict[str, Callable[[Any], list[tuple[Callable[[Any, float], Any], Floats | None]]]] = {
     "StandardScaler": lambda s: [(operator.sub, s.mean_ if s.with_mean else None), (operator.truediv, s.scale_)],
@@ -115,7 +139,7 @@ def _scaler(scaler: Any, columns: Sequence[Traced]) -> list[Traced]:
     return [column.then(own, np.float32 if rounds else np.float64) for column, own in zip(columns, steps, strict=True)]
 
 
-def _column_transformer(step: Any, columns: Sequence[Traced]) -> list[Traced]:
+def _column_transformer(step: Any, columns: Sequence[Traced], seen: list[Traced]) -> list[Traced]:
     names = list(getattr(step, "feature_names_in_", []))
     out = []
     for _, inner, key in step.transformers_:
@@ -128,7 +152,7 @@ def _column_transformer(step: Any, columns: Sequence[Traced]) -> list[Traced]:
             keys = np.atleast_1d(np.asarray(key if np.isscalar(key) else list(key)))
             chosen = np.flatnonzero(keys).tolist() if keys.dtype == bool else keys.tolist()
         if chosen:
-            out += trace(inner, [columns[names.index(k) if isinstance(k, str) else k] for k in chosen])
+            out += trace(inner, [columns[names.index(k) if isinstance(k, str) else k] for k in chosen], seen)
     return out
 
 
@@ -137,16 +161,15 @@ def _imputer(step: Any, columns: Sequence[Traced]) -> list[Traced]:
         return traced.column.kind == "value" and traced.column.fill is None
 
     out = []
-    for traced, fill in zip(columns, map(plain, step.statistics_), strict=True):
-        if fill is None:
+    for traced, statistic in zip(columns, step.statistics_, strict=True):
+        if statistic is not None and is_missing(statistic):
             continue  # scikit-learn drops a column that had no value in training
-        if can_miss(traced):
-            slope, offset = traced.affine
-            raw = (float(fill) - offset) / slope if traced.steps else fill
-            traced = replace(traced, column=replace(traced.column, fill=raw))
+        if (fill := plain(statistic)) is not None and can_miss(traced):
+            raw = traced.undone(float(fill)) if traced.steps else fill
+            traced = replace(traced, column=replace(traced.column, fill=raw), gap=step.missing_values)
         out.append(traced)
     for i in step.indicator_.features_ if step.add_indicator else []:
-        out.append(Traced(Column(columns[i].column.input, "missing")))
+        out.append(Traced(Column(columns[i].column.input, "missing"), sparse=columns[i].sparse))
     return out
 
 
@@ -160,6 +183,12 @@ def _one_hot(step: Any, index: int, traced: Traced) -> list[Traced]:
     if step.drop_idx_ is not None and step.drop_idx_[index] is not None:
         groups = [group for group in groups if known[step.drop_idx_[index]] not in group]
     lenient = step.handle_unknown == "ignore" or (step.handle_unknown != "error" and not rare)
+    gaps = [each for each in step.categories_[index] if is_missing(each)]
     return [
-        Traced(replace(traced.column, kind="among", categories=group, known=known, lenient=lenient)) for group in groups
+        Traced(
+            replace(traced.column, kind="among", categories=group, known=known, lenient=lenient),
+            sparse=bool(step.sparse_output),
+            gap=gaps[0] if gaps and traced.column.fill is None else traced.gap,
+        )
+        for group in groups
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from rtocl.errors import InputError, did_you_mean
-from rtocl.ocl._encoding import Column, by_input
+from rtocl.ocl._encoding import Column, by_input, listed
 from rtocl.ocl._network import Layer, Network
 from rtocl.ocl._trees import Trees
 from rtocl.ocl._types import Category, Context, Floats
@@ -98,7 +98,9 @@ class Predictor:
 
     def index_of(self, label: Category) -> int:
         if label not in self.classes:
-            raise InputError(f"{label!r} is not one of the model's classes: {list(self.classes) or 'it has none'}.")
+            raise InputError(
+                f"{listed([label])} is not one of the model's classes: {listed(self.classes) or 'it has none'}."
+            )
         return self.classes.index(label)
 
     def for_class(self, label: Category) -> "Predictor":
@@ -111,7 +113,9 @@ class Predictor:
         if self.outputs == 1:
             return np.array([-1.0 if self.label == 0 else 1.0])
         if self.label is None:
-            raise InputError(f"The model has the classes {list(self.classes)}. Say which is the outcome, with `label`.")
+            raise InputError(
+                f"The model has the classes {listed(self.classes)}. Say which is the outcome, with `label`."
+            )
         return np.eye(self.outputs)[self.label]
 
     @property

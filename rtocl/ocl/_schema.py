@@ -201,6 +201,6 @@ def from_json(text: str) -> Model:
         data = json.loads(text)
         if (number := data["format"]) <= FORMAT:
             return model_of(_Document.model_validate(data).members)
-    except (ValueError, LookupError, TypeError) as error:
-        raise InputError(f"This is not a model that to_json wrote, or it is damaged: {str(error)[:300]}") from None
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
+        raise InputError("This is not a model that to_json wrote, or it is damaged. Write it again.") from error
     raise InputError(f"This model has format {number}, and this version reads {FORMAT}. Upgrade rtocl.")

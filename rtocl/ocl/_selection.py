@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from rtocl.errors import InputError
 from rtocl.ocl._ensemble import Ensemble, Model
 from rtocl.ocl._learners import LEARNERS, Candidate, candidates
-from rtocl.ocl._sklearn import from_sklearn
+from rtocl.ocl._sklearn import from_sklearn, unchecked
 from rtocl.ocl._types import Ints
 
 _FOLDS = 5
@@ -92,7 +92,9 @@ def select_model(
             errors[candidate] = float(np.average((predicted - y) ** 2, weights=shares))
         best = min(choices, key=errors.__getitem__)
         if members:
-            model: Model = _resampled(lambda x, y: fit(best, x, y), frame, y, members, 1.0, classify, seed)
+            first, *others = _resampled(lambda x, y: fit(best, x, y), frame, y, members, 1.0, classify, seed)
+            # All are the same pipeline of ours, and comparing one with scikit-learn takes as long as fitting it.
+            model: Model = from_sklearn([from_sklearn(first), *(unchecked(each)[0] for each in others)])
         else:
             model = from_sklearn(fit(best, frame, y))
     return Selection(model, best.learner, {str(candidate): error for candidate, error in errors.items()})
@@ -129,9 +131,10 @@ def bootstrap(
         3
     """
     stratify = is_classifier(estimator)
-    return _resampled(
+    fitted = _resampled(
         lambda x, y: clone(estimator).fit(x, y), table, np.asarray(outcome), members, share, stratify, seed
     )
+    return Ensemble(from_sklearn(fitted).members)
 
 
 def _resampled(
@@ -142,7 +145,7 @@ def _resampled(
     share: float,
     stratify: bool,
     seed: int,
-) -> Ensemble:
+) -> list[Any]:
     if members < 1 or not share > 0:
         raise InputError(f"A bootstrap needs at least 1 member and a positive share, not {members} and {share}.")
     fitted = []
@@ -152,4 +155,4 @@ def _resampled(
         if stratify and min(np.sum(sample == label) for label in np.unique(y)) < 2:
             x, sample = resample(table, y, n_samples=round(share * len(y)), random_state=state, stratify=y)
         fitted.append(fit(x, sample))
-    return Ensemble(from_sklearn(fitted).members)
+    return fitted

@@ -8,6 +8,7 @@ import numpy as np
 
 from rtocl.errors import InputError
 from rtocl.ocl._boosters import BOOSTERS, booster_inputs
+from rtocl.ocl._comparison import Library, compare
 from rtocl.ocl._encoding import Column
 from rtocl.ocl._ensemble import Ensemble, Model
 from rtocl.ocl._families import FAMILIES
@@ -22,8 +23,8 @@ def from_sklearn(estimator: Any, inputs: Sequence[str] | None = None) -> Model:
     """Convert a fitted estimator, pipeline or parameter search. A list of them gives an `Ensemble`.
 
     Models of XGBoost and LightGBM, and the binomial results of statsmodels, are taken too.
-    The result predicts the same, holds only numbers, and needs nothing of scikit-learn. What is converted already is
-    passed through.
+    The result holds only numbers, and needs nothing of scikit-learn. It is compared with the estimator's own
+    predictions, on made-up rows. What is converted already is passed through.
 
     Args:
         estimator: A fitted scikit-learn estimator or pipeline, a `Predictor` or an `Ensemble`. A list is an ensemble.
@@ -33,7 +34,8 @@ def from_sklearn(estimator: Any, inputs: Sequence[str] | None = None) -> Model:
         A `Predictor` or an `Ensemble`.
 
     Raises:
-        InputError: If it is not fitted, or its family or a step cannot be embedded.
+        InputError: If it is not fitted, its family or a step cannot be embedded, or the result predicts
+            otherwise than it does.
 
     Example:
         >>> from sklearn.linear_model import LinearRegression
@@ -47,16 +49,39 @@ def from_sklearn(estimator: Any, inputs: Sequence[str] | None = None) -> Model:
         return Ensemble(tuple(member for each in estimator for member in from_sklearn(each, inputs).members))
     if type(estimator).__module__.startswith("statsmodels."):
         return from_statsmodels(estimator, inputs)
+    model, seen = unchecked(estimator, inputs)
+    compare(model, _library(estimator, model.members[0]), seen, type(_unwrap(estimator)[1]).__name__)
+    return model
+
+
+def unchecked(estimator: Any, inputs: Sequence[str] | None = None) -> tuple[Model, list[Traced]]:
+    """The conversion alone, and the columns at every stage of its pipeline."""
+    fitted = _fitted_inputs(estimator)
+    names = tuple(map(str, fitted if inputs is None else inputs))
+    if not len(set(names)) == len(names) == len(fitted):
+        raise InputError(f"The model has {len(fitted)} inputs. Give as many different names, not {', '.join(names)}.")
+    seen = [Traced(Column(name)) for name in names]
+    members = _convert(estimator, names, list(seen), seen)
+    return members[0] if len(members) == 1 else Ensemble(tuple(members)), seen
+
+
+def _fitted_inputs(estimator: Any) -> list[str]:
     steps, final = _unwrap(estimator)
     first = next(step for step in (*steps, final) if step is not None and not isinstance(step, str))
     if not (seen := booster_inputs(first)) and not hasattr(first, "n_features_in_"):
-        raise InputError(f"This {class_name(first)} is not a fitted scikit-learn estimator. Call fit first.")
-    seen = seen or getattr(first, "feature_names_in_", [f"x{i}" for i in range(first.n_features_in_)])
-    names = tuple(map(str, seen if inputs is None else inputs))
-    if not len(set(names)) == len(names) == len(seen):
-        raise InputError(f"The model has {len(seen)} inputs. Give as many different names, not {list(names)}.")
-    members = _convert(estimator, names, [Traced(Column(name)) for name in names])
-    return members[0] if len(members) == 1 else Ensemble(tuple(members))
+        raise InputError(f"This {type(first).__name__} is not a fitted scikit-learn estimator. Call fit first.")
+    return seen or list(getattr(first, "feature_names_in_", [f"x{i}" for i in range(first.n_features_in_)]))
+
+
+def _library(estimator: Any, converted: Predictor) -> Library:
+    """The method of the estimator that gives what its conversion calls the outcome."""
+    if class_name(estimator).endswith(".Booster"):
+        method = "inplace_predict" if hasattr(estimator, "inplace_predict") else "predict"
+    else:
+        method = "decision_function" if converted.margin_only else "predict_proba" if converted.classes else "predict"
+    # A library takes a table with any names for an array.
+    names = _fitted_inputs(estimator)
+    return lambda frame: getattr(estimator, method)(frame.set_axis(names, axis=1))
 
 
 def _unwrap(estimator: Any) -> tuple[list[Any], Any]:
@@ -69,13 +94,13 @@ def _unwrap(estimator: Any) -> tuple[list[Any], Any]:
     return [*(step for _, step in estimator.steps[:-1]), *steps], final
 
 
-def _convert(estimator: Any, names: tuple[str, ...], columns: list[Traced]) -> list[Predictor]:
+def _convert(estimator: Any, names: tuple[str, ...], columns: list[Traced], seen: list[Traced]) -> list[Predictor]:
     steps, final = _unwrap(estimator)
     for step in steps:
-        columns = trace(step, columns)
+        columns = trace(step, columns, seen)
     name = class_name(final)
     if name == "CalibratedClassifierCV":
-        return [_calibrated(each, names, columns) for each in final.calibrated_classifiers_]
+        return [_calibrated(each, names, columns, seen) for each in final.calibrated_classifiers_]
     if name not in FAMILIES | BOOSTERS:
         raise InputError(
             f"{name} cannot be embedded in an optimisation problem. Use one of: {', '.join(FAMILIES)}, XGBoost, "
@@ -103,10 +128,10 @@ def _convert(estimator: Any, names: tuple[str, ...], columns: list[Traced]) -> l
     return [predictor]
 
 
-def _calibrated(calibrated: Any, names: tuple[str, ...], columns: list[Traced]) -> Predictor:
+def _calibrated(calibrated: Any, names: tuple[str, ...], columns: list[Traced], seen: list[Traced]) -> Predictor:
     """Platt's sigmoid on a linear decision value is a logistic model again."""
     final = _unwrap(calibrated.estimator)[1]
-    inner = _convert(calibrated.estimator, names, columns)[0]
+    inner = _convert(calibrated.estimator, names, columns, seen)[0]
     form = inner.form
     if (
         calibrated.method != "sigmoid"

@@ -116,7 +116,7 @@ class TrustRegion:
     def _target(self, x: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         """The point of the hull that x is near, in the unit box."""
         if x.shape != self._span.shape:
-            raise InputError(f"x must have one entry for each of the {len(self._span)} columns, not shape {x.shape}.")
+            raise InputError(f"x must be a vector with one entry for each of the {len(self._span)} columns.")
         if not self._radius:
             return cp.multiply(1 / self._span, x - self._origin), []
         step = cp.Variable(len(self._span))

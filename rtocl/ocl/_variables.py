@@ -7,7 +7,7 @@ import numpy as np
 
 from rtocl.errors import InputError
 from rtocl.ocl._curves import curve
-from rtocl.ocl._encoding import Column
+from rtocl.ocl._encoding import Column, listed
 from rtocl.ocl._predictor import Predictor
 from rtocl.ocl._trees import Trees
 from rtocl.ocl._types import Bools, Floats
@@ -112,7 +112,7 @@ class Variables:
             low, high = self._lower[i], self._upper[i]
             values = [float(c) for c in column.known if c is not None and low <= float(c) <= high]
             if not values:
-                raise InputError(f"The bounds of '{column.input}' hold none of its categories {list(column.known)}.")
+                raise InputError(f"The bounds of '{column.input}' hold none of its categories: {listed(column.known)}.")
             chosen = cp.Variable(len(values), boolean=True)
             self.constraints += [cp.sum(chosen) == 1, (np.array(values) - low) / (high - low) @ chosen == self._unit[i]]
             self._choices[column.input] = values, chosen

@@ -4,7 +4,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rtocl.ocl._encoding import Column, by_input, is_missing
+from rtocl.ocl._encoding import Column, by_input, is_missing, listed
 from rtocl.ocl._ensemble import Ensemble, Model, allowed_violations
 from rtocl.ocl._network import Layer, Network
 from rtocl.ocl._pipelines import plain

@@ -1,12 +1,13 @@
 """From the ROIs of a structure set to the standard structures."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from rtocl.errors import InputError
 from rtocl.patient import algebra
 from rtocl.patient.checks import check_lungs, check_specks
 from rtocl.patient.gaps import Pieces, bridge, coarseness
+from rtocl.patient.levels import LevelEvidence, describe_levels, with_levels
 from rtocl.patient.names import (
     ORGANS,
     STANDARD,
@@ -20,9 +21,10 @@ from rtocl.patient.names import (
     spelling,
 )
 from rtocl.patient.organ_names import organ_name
+from rtocl.patient.organ_parts import heart_from_chambers, lungs_from_lobes
 from rtocl.patient.structure import Structure
 from rtocl.patient.structure_set import Structures
-from rtocl.patient.target_names import Evidence, TargetName, mentions_target, read_target
+from rtocl.patient.target_names import NO_ORGAN_TYPES, Evidence, TargetName, mentions_target, read_target
 from rtocl.patient.targets import Targets, choose_targets
 
 
@@ -58,6 +60,7 @@ class Anatomy:
     Attributes:
         origins: For each standard structure, in words, where it came from.
         drawn: Every ROI under its own name, with skipped slices interpolated.
+        helpers: The ROIs whose type says that they are no organs.
     """
 
     structures: Structures
@@ -65,6 +68,8 @@ class Anatomy:
     drawn: Mapping[str, Structure]
     targets: Targets
     warnings: list[str]
+    notes: Sequence[str] = ()
+    helpers: frozenset[str] = frozenset()
 
     @property
     def likely_targets(self) -> dict[str, Structure]:
@@ -87,7 +92,12 @@ def bridge_gaps(drawing: Drawing, chosen: Mapping[str, list[str]]) -> tuple[dict
     return {name: each[0] for name, each in bridged.items()}, {name: each[1] for name, each in bridged.items()}
 
 
-def standardise(drawing: Drawing, choices: Choices | None = None, accepted: Collection[str] = ()) -> Anatomy:
+def standardise(
+    drawing: Drawing,
+    choices: Choices | None = None,
+    accepted: Collection[str] = (),
+    evidence: LevelEvidence | None = None,
+) -> Anatomy:
     """Recognise the standard structures, check them against each other, and derive Lungs-GTV."""
     chosen = resolve_choices(choices, [*drawing.structures, *drawing.faults])
     unsettled = _lost(drawing, chosen)
@@ -95,12 +105,25 @@ def standardise(drawing: Drawing, choices: Choices | None = None, accepted: Coll
     drawn, gap_warnings = bridge_gaps(drawing, chosen)
     warnings = [warning for own in gap_warnings.values() for warning in own]
 
-    targets = choose_targets(drawn, drawing.targets(drawn), chosen)
+    named = drawing.targets(drawn)
+    targets = choose_targets(
+        drawn, with_levels(named, drawn, evidence) if evidence and "PTV" not in chosen else named, chosen
+    )
     mapping: dict[str, list[str]] = {kind: targets.parts[kind] for kind in ("GTV", "PTV") if kind in targets.parts}
     for standard, ways in drawing.candidates(drawn).items():
         if standard not in chosen:
             mapping[standard], remarks = _whole_one(standard, ways, drawn)
             warnings += remarks
+    notes = describe_levels(targets.levels)
+    in_organs = {part for name, parts in (mapping | chosen).items() if name in ("Body", *ORGANS) for part in parts}
+    heart = None if "Heart" in mapping else heart_from_chambers(drawn)
+    for standard, found in (("Lungs", lungs_from_lobes(drawn, mapping.get("Lungs", ()))), ("Heart", heart)):
+        if found and standard not in (*chosen, *unsettled):
+            if found.names:
+                mapping[standard] = found.names
+                (warnings if found.is_doubtful else notes).append(found.remark)
+            else:
+                unsettled[standard] = found.remark
     unsettled = {kind: targets.unsettled[kind] for kind in ("GTV", "PTV") if kind in targets.unsettled} | unsettled
     mapping = {name: parts for name, parts in (mapping | chosen).items() if name not in unsettled}
     others_of_sites, unclear = _other_organs(drawn, {*mapping, *unsettled}, targets.likely)
@@ -115,7 +138,9 @@ def standardise(drawing: Drawing, choices: Choices | None = None, accepted: Coll
     for name in (name for standard, parts in mapping.items() for name in parts if standard in ("Body", *ORGANS)):
         warnings += [*check_specks(name, drawn[name]), *coarseness(name, drawn[name])]
     try:
-        warnings += check_lungs({name: drawn[name] for name in mapping.get("Lungs", ())}, accepted)
+        lungs = {name: drawn[name] for name in mapping.get("Lungs", ())}
+        is_lobed = not in_organs.issuperset(lungs)  # a lobe ends abruptly at its fissure, and the union does not
+        warnings += check_lungs({"Lungs": algebra.union(list(lungs.values()))} if is_lobed else lungs, accepted)
     except InputError as error:
         unsettled["Lungs"] = str(error)
         del mapping["Lungs"]
@@ -127,10 +152,17 @@ def standardise(drawing: Drawing, choices: Choices | None = None, accepted: Coll
         origins["Lungs-GTV"] = "derived: Lungs minus GTV"
     # An ROI keeps its own name too, unless that could be taken for a standard structure which it is not.
     taken = {name_key(name) for name in (*structures, *unsettled)}
-    in_organs = {part for standard, parts in mapping.items() if standard in ("Body", *ORGANS) for part in parts}
+    in_organs &= {part for parts in mapping.values() for part in parts}
     others = {name: each for name, each in drawn.items() if name_key(name) not in taken and name not in in_organs}
+    levels = {name: each.rank for name, each in targets.levels.items() if each.source and each.dose_gy}
     return Anatomy(
-        Structures(others | structures, unsettled), ByName(origins), drawn, targets, [*warnings, *targets.warnings]
+        Structures(others | structures, unsettled, max(levels, key=levels.__getitem__, default="")),
+        ByName(origins),
+        drawn,
+        targets,
+        [*warnings, *targets.warnings],
+        notes,
+        frozenset(name for name in drawn if drawing.types.get(name) in NO_ORGAN_TYPES),
     )
 
 

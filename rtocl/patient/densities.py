@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from rtocl._runtime.quantities import excerpt, read_number
 from rtocl._runtime.shell import quote
 from rtocl.errors import InputError
 from rtocl.patient.names import ORGANS, find, organ_candidates, quoted, spelling
@@ -83,10 +84,10 @@ def _parsed(text: str, drawn: Collection[str]) -> tuple[str, Density | None]:
     if not sign or spelling(text, drawn):
         return find(text.strip(), "override", drawn), None
     try:
-        value = float(number.replace(",", "."))
-    except ValueError:
+        value = read_number(number, "The stopping power", most=_HIGHEST)
+    except InputError:
         raise InputError(
-            f"--override {text} is not understood. Write NAME, or NAME=1.04 for a stopping power."
+            f"--override {excerpt(text)} is not understood. Write NAME, or NAME=1.04 for a stopping power."
         ) from None
     return find(name.strip(), "override", drawn), Density("stopping power", value)
 

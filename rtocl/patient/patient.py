@@ -49,11 +49,12 @@ class Patient(Printable):
         clinical_targets: The drawn CTVs and ITVs by name, from which a missing PTV is grown.
         moving_targets: The drawn iGTVs by name, likewise.
         likely_targets: Every ROI by name that a plan was likely prescribed to.
-        levels: The PTVs, or without any the CTVs, with the dose that each one's name states.
+        levels: The PTVs, or without any the CTVs, with the dose that each one's plan, dose or name shows.
         targets: The structures that beamlets cover. A protocol decides that; until then they are the PTV and the GTV.
         overrides: The densities that are still to be written into the CT, which takes a calibration.
         truncation_mm: The (x, y, z) of points where the patient runs out of the CT's field of view.
         accepted: The checks that the user has accepted.
+        helpers: The ROIs whose DICOM type says that they are no organs.
 
     Example:
         >>> rtocl.load_patient("patients/lung").position
@@ -77,6 +78,7 @@ class Patient(Printable):
     overrides: tuple[Override, ...] = ()
     truncation_mm: Floats = field(default_factory=lambda: np.empty((0, 3)))
     accepted: frozenset[str] = frozenset()
+    helpers: frozenset[str] = frozenset()
 
     def __repr__(self) -> str:
         return f"<Patient: CT of {self.ct.grid.size}, {self.position}, structures {', '.join(self.structures)}>"
@@ -137,7 +139,9 @@ class Patient(Printable):
         if self.study.uneven:  # other systems take contours only on the CT's own slices
             structure = algebra.on_slices(structure, [z for z, _ in self.study.slices])
         unsettled = {key: why for key, why in getattr(self.structures, "unsettled", {}).items() if key != name}
-        structures = Structures({**self.structures, name: structure}, unsettled)
+        structures = Structures(
+            {**self.structures, name: structure}, unsettled, getattr(self.structures, "highest", "")
+        )
         return replace(self, structures=structures, origins=ByName({**self.origins, name: origin}))
 
 
@@ -166,12 +170,13 @@ def assemble(
         anatomy.structures,
         anatomy.origins,
         study=study or Study(),
-        notes=tuple(targets.notes),
+        notes=(*anatomy.notes, *targets.notes),
         clinical_targets={name: anatomy.drawn[name] for name in targets.clinical},
         moving_targets={name: anatomy.drawn[name] for name in moving},
         accepted=frozenset(accepted),
         likely_targets=anatomy.likely_targets,
         levels=targets.levels,
+        helpers=anatomy.helpers,
     )
     patient, findings = _with_body(patient)
     cut = truncation(ct, patient.structures["Body"], position)

@@ -20,10 +20,16 @@ class Structures(ByName[Structure]):
     Parotids                        both
     SpinalCord_PRV05                the organ plus 5 mm
     Brain-PTV                       the organ without the target
+
+    Attributes:
+        highest: The target of the highest dose, if the names do not show it.
     """
 
-    def __init__(self, entries: Mapping[str, Structure], unsettled: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, entries: Mapping[str, Structure], unsettled: Mapping[str, str] | None = None, highest: str = ""
+    ) -> None:
         super().__init__(entries, unsettled)
+        self.highest = highest
         self._derived: dict[str, tuple[Structure, str] | None] = {}
 
     def __missing__(self, name: str) -> Structure:
@@ -83,11 +89,14 @@ class Structures(ByName[Structure]):
         the midline, by all.
         """
         read = {name: each for name in self if (each := read_target(name)) and each.evidence <= Evidence.SUFFIXED}
-        if not read:
+        ranks = {name: each.rank for name, each in read.items()} | (
+            {self.highest: np.inf} if self.highest in self.keys() else {}
+        )
+        if not ranks:
             return 0
-        first = max(read, key=lambda name: (name == "GTV", read[name].rank))
+        first = max(ranks, key=lambda name: (name == "GTV", ranks[name]))
         if abs(offset := self[first].centroid_mm[0] - middle_mm) < 5:
-            offset = sum(self[name].volume_cc * (self[name].centroid_mm[0] - middle_mm) for name in read)
+            offset = sum(self[name].volume_cc * (self[name].centroid_mm[0] - middle_mm) for name in ranks)
         return 1 if offset >= 0 else -1
 
     def _combined(self, name: str) -> tuple[Structure, str] | None:

@@ -6,7 +6,7 @@ are read too.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from rtocl.patient.names import LEFT, LUNG, RIGHT, TARGETS, organ_candidates, plain
@@ -30,7 +30,16 @@ _LEVELS = {
     "boost": "boost",
     "sib": "boost",
 }
-_HELPER_TYPES = ("CONTROL", "AVOIDANCE", "DOSE_REGION")
+# The interpreted types (PS3.3 C.8.8.8.1) of what is no tissue. AVOIDANCE is not among them, as clinics give it to organs.
+NO_ORGAN_TYPES = (
+    *("CONTROL", "DOSE_REGION", "TREATED_VOLUME", "IRRAD_VOLUME", "DOSE_MEASUREMENT", "REGISTRATION", "ISOCENTER"),
+    *("MARKER", "CONTRAST_AGENT", "BOLUS", "SUPPORT", "FIXATION"),
+    *("BRACHY_CHANNEL", "BRACHY_ACCESSORY", "BRACHY_SRC_APP", "BRACHY_CHNL_SHLD"),
+)
+_HELPER_TYPES = ("CONTROL", "AVOIDANCE", "DOSE_REGION", "TREATED_VOLUME", "IRRAD_VOLUME")
+# As planning systems name an isodose that is turned into a structure: "Dose 95[%]", "iso50", "107%".
+_ISODOSE = r"(?<![a-z])(?:dose|dosis|iso(?:dose|dosis)?|idl)[\s_-]*\d|\d\W*(?:c?gy|%)?\W*(?:isodose|idl)|\d\s*\[?%"
+_NO_TISSUE = "nto?|normal ?tissue|d2cm|art[ei]fa[ck]ts?|contrast|wire|bolus|clips?|fiducials?|couch[a-z]*|override"
 # A smaller number in a name counts lesions or lymph node stations.
 _LEAST_LEVEL_GY = 15
 
@@ -54,12 +63,14 @@ class TargetName:
         kind: GTV, CTV, ITV or PTV; or iGTV, the GTV over all phases of breathing.
         level: The dose that the name states, such as "66 Gy" or "high", if any.
         is_part: Whether it is named as the primary tumour or the nodes alone.
+        source: "the plan" or "the dose", if that gave or confirmed the level.
     """
 
     kind: str
     evidence: Evidence
     level: str = ""
     is_part: bool = False
+    source: str = field(default="", compare=False)
 
     @property
     def dose_gy(self) -> float | None:
@@ -76,8 +87,10 @@ def mentions_target(name: str) -> bool:
 
 
 def is_helper(name: str) -> bool:
-    """Whether an ROI only serves the optimiser, as a ring does."""
-    return _is_helper(text := plain(name), _WORD.findall(text))
+    """Whether by its name an ROI is no organ: a ring for the optimiser, an isodose, a marker."""
+    words = _WORD.findall(text := plain(name))
+    is_dose = re.fullmatch(r"[dv]?\W*[\d.,]+\W*c?gy\W*", text)
+    return bool(is_dose) or _is_helper(text, words) or _any(_NO_TISSUE, [*words, " ".join(words)])
 
 
 def read_target(name: str, roi_type: str = "") -> TargetName | None:
@@ -103,7 +116,7 @@ def read_target(name: str, roi_type: str = "") -> TargetName | None:
         evidence = Evidence.TYPED if roi_type == kind and not re.search(LUNG, before) else Evidence.UNCLEAR
     elif re.search(r"-[\s_]*i?[gcip]tv", after) or (has_margin and kind in ("GTV", "iGTV")):
         evidence = Evidence.HELPER
-    elif has_margin or roi_type in _HELPER_TYPES:
+    elif has_margin or roi_type in _HELPER_TYPES or re.search(_ISODOSE, text):
         evidence = Evidence.LAST_RESORT
     else:
         evidence = Evidence.PLAIN if is_plain else Evidence.SUFFIXED
@@ -124,7 +137,8 @@ def _any(pattern: str, words: list[str]) -> bool:
 def _is_helper(text: str, words: list[str]) -> bool:
     """TG-263 starts the name of a structure that only serves the optimiser with z or an underscore."""
     marked = re.match(rf"_|z|x+(?:[^a-z]|i?[gcip]tv|{_HELPERS})", text)
-    return bool(marked) or _any(_HELPERS, words) or "donotuse" in "".join(words)
+    is_isodose = re.search(_ISODOSE, text) and not _KIND.search(text)
+    return bool(marked or is_isodose) or _any(_HELPERS, words) or "donotuse" in "".join(words)
 
 
 def _names_other_organ(words: list[str]) -> bool:

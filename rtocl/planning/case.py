@@ -28,12 +28,18 @@ from rtocl.protocol.protocol import Protocol
 
 @dataclass(frozen=True)
 class GoalResult:
-    """`scenario` names the errors under which the value is worst, if any were considered."""
+    """A goal with its value.
+
+    Attributes:
+        scenario: The errors under which the value is worst, if any were considered.
+        unknown: Why it cannot be said whether the goal is met, if so. It then counts as not met.
+    """
 
     goal: str
     value: float
     met: bool
     scenario: str = ""
+    unknown: str = ""
 
     @classmethod
     def worst(cls, goal: Goal, values: dict[str, float]) -> "GoalResult":
@@ -53,6 +59,8 @@ class Clinical:
         tolerance_gy: By how much a goal may be worse than in this dose.
         protocol_goals: They are shown, and not imposed.
         start: The weights of the clinic's spots, if those are the beamlets.
+        modality: That of this dose, if it is known. The new plan's may be another.
+        gaps: Why it may be less than the dose of the whole course, in a few words each.
     """
 
     dose: Image
@@ -60,6 +68,8 @@ class Clinical:
     tolerance_gy: float
     protocol_goals: tuple[Goal, ...]
     start: Floats | None = None
+    modality: str = ""
+    gaps: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

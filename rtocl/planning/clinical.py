@@ -14,17 +14,20 @@ from rtocl.dose.matrix import Given
 from rtocl.dose.proton.engine import ProtonEngine
 from rtocl.dose.proton.machine import ProtonMachine
 from rtocl.errors import InputError
+from rtocl.evaluation.completeness import shortfalls
 from rtocl.evaluation.evaluator import Evaluator
 from rtocl.evaluation.metrics import Feature, Metric
+from rtocl.evaluation.phases import CourseDose
 from rtocl.evaluation.prescribed import Stated, TargetDose
 from rtocl.evaluation.treatment import Treatment
 from rtocl.patient import algebra
 from rtocl.patient.grid import Image
-from rtocl.patient.names import ACCESSORIES, is_target
+from rtocl.patient.levels import measure
+from rtocl.patient.names import is_target, quoted
 from rtocl.patient.patient import Patient
-from rtocl.patient.target_names import is_helper, read_target
 from rtocl.planning.baseline import make_case
 from rtocl.planning.case import Clinical
+from rtocl.planning.organs import organs_and_helpers
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
 from rtocl.protocol.prescription import Prescription, with_level_ptvs
@@ -85,13 +88,20 @@ def clinical_plan(
         protocol, patient, dose, prescription, treatment.fractions or treatment.assumed_fractions
     )
     evaluator = Evaluator(patient.structures, dose.grid, protocol.fractions)
-    goals, warnings = _goals(patient, protocol, evaluator, dose, tolerance_gy)
+    organs, helpers = organs_and_helpers(patient, protocol.structures, dose)
+    goals, warnings = _goals(patient, organs, evaluator, dose, tolerance_gy)
     notes = (
-        *treatment.notes,
+        *(note for note in treatment.notes if note not in patient.notes),
         f"The prescription is {origin}.",
         *notes,
+        *(
+            [f"The course has {phases}. The new plan has equal ones."]
+            if (phases := CourseDose.of(dose).describe_phases())
+            else []
+        ),
         f"The goals are the clinical dose's own values, each within {tolerance_gy:g} Gy. "
         + (f"Those of the protocol {protocol.name} are shown, and not imposed." if protocol.goals else ""),
+        *([f"No organs, and so without goals: {quoted(helpers)}."] if helpers else []),
     )
     for note in (protocol.describe(), *notes):
         progress.remark(note.strip())
@@ -99,6 +109,7 @@ def clinical_plan(
         warnings.append(
             f"The files give no number of fractions, so {protocol.fractions} are assumed. Give --fractions N."
         )
+    warnings += filter(None, [treatment.fraction_doubt])
     own = replace(protocol, goals=goals, soft_goals=(), robustness=(), covered={}, terms=())
     if angles := [(each.beam if isinstance(each, Field) else each).gantry_deg % 360 for each in beams.given]:
         own = replace(own, beams=replace(own.beams, gantry_deg=tuple(dict.fromkeys(angles))))
@@ -109,7 +120,13 @@ def clinical_plan(
         mean = Feature(case.coverage.structure, Metric("Dmean"))
         start = start * evaluator.measure(mean, dose) / max(case.evaluator.measure(mean, case.matrix.dose(start)), 1e-9)
     clinical = Clinical(
-        dose, tuple(map(str.strip, notes)), tolerance_gy, (*protocol.goals, *protocol.soft_goals), start
+        dose,
+        tuple(map(str.strip, notes)),
+        tolerance_gy,
+        (*protocol.goals, *protocol.soft_goals),
+        start,
+        treatment.modality,
+        treatment.gaps,
     )
     warnings = [
         *case.patient.warnings,
@@ -130,9 +147,7 @@ def clinical_plan(
 
 
 def _level_gy(patient: Patient, name: str, dose: Image) -> float:
-    """What a target seems to be prescribed. Its median is too high where a boost lies within it."""
-    values = dose.values[patient.structure(name).mask(dose.grid)]
-    return round(2 * float(min(np.median(values), np.percentile(values, 5) / 0.95))) / 2 if len(values) else 0.0
+    return measure(patient.structure(name), dose).level_gy
 
 
 def _prescription(patient: Patient, dose: Image, stated: Stated | None) -> tuple[Prescription | None, str]:
@@ -142,11 +157,12 @@ def _prescription(patient: Patient, dose: Image, stated: Stated | None) -> tuple
         return {name: gy or _level_gy(patient, name, dose) for name, gy in named.items()}, "estimated from the dose"
     median = TargetDose.of(dose, patient.likely_targets).median_gy
     if stated:
-        whole = min(sum(stated.doses_gy), max(stated.doses_gy), key=lambda gy: abs(gy - median))
+        whole = stated.nearest(median)
         if abs(math.log(whole / median)) < (0.55 if stated.is_prescription else 0.05):
             return round(whole, 1), "from the plan"
     if named and all(named.values()):
-        return None, "from the targets' names"
+        sources = dict.fromkeys(each.source or "the targets' names" for each in patient.levels.values())
+        return None, f"from {' and '.join(sources)}"
     return round(2 * median) / 2, "estimated from the dose"
 
 
@@ -171,36 +187,41 @@ def _tailored(
     )
 
 
-def _organs(patient: Patient, known: Sequence[str]) -> Iterator[str]:
-    """Every drawn structure in the body that is neither a target nor a helper, once; if it has one, by a known name."""
-    body, seen = patient.structure("Body"), set()
-    for name in dict.fromkeys([*known, *patient.structures]):
-        each = patient.structures[name]
-        if name in (ACCESSORIES, *patient.targets, *patient.likely_targets) or read_target(name) or not each.slabs:
-            continue
-        shape = round(each.volume_cc, 3), *each.centroid_mm.round(2)
-        is_drawn = name in patient.origins or not is_helper(name)
-        is_organ = 0.05 < each.volume_cc < 0.7 * body.volume_cc and algebra.share_within(each, body) > 0.8
-        if is_drawn and is_organ and shape not in seen:
-            seen.add(shape)
-            yield name
+def _inner_targets(patient: Patient, dose: Image) -> Iterator[str]:
+    """The targets that the goals of the whole would not hold: one of several parts, or one with a dose of its own."""
+    wholes = [(patient.structures[name], measure(patient.structures[name], dose)) for name in patient.targets]
+    for name, each in patient.likely_targets.items():
+        if name in patient.structures and name not in patient.targets:
+            own, around = (
+                measure(each, dose),
+                [found for whole, found in wholes if algebra.share_within(each, whole) > 0.5],
+            )
+            is_part = any(f"'{name}'" in origin and "' + '" in origin for origin in patient.origins.values())
+            is_tumour = patient.origins.get("GTV") == f"'{name}'"
+            if around and not is_tumour and (is_part or all(found.is_boosted_by(own) for found in around)):
+                yield name
 
 
 def _goals(
-    patient: Patient, protocol: Protocol, evaluator: Evaluator, dose: Image, tolerance_gy: float
+    patient: Patient, organs: Sequence[str], evaluator: Evaluator, dose: Image, tolerance_gy: float
 ) -> tuple[tuple[Goal, ...], list[str]]:
     """No target less covered, no hot spot higher, and no organ worse. With warnings."""
     of_target = {Metric("D", 98): False, Metric("D", 95): False, Metric("Dmean"): False, Metric("D", 2): True}
     asked: dict[str, Mapping[Metric, bool]] = dict.fromkeys(patient.targets, of_target)
     if "GTV" in patient.structures:
         asked.setdefault("GTV", {Metric("D", 98): False})
-    for name in _organs(patient, protocol.structures):
+    asked |= {name: {Metric("D", 98): False, Metric("D", 95): False} for name in _inner_targets(patient, dose)}
+    for name in organs:
         is_large = patient.structures[name].volume_cc > 5 * _NEAR_MAXIMUM.parameter
         asked[name] = dict.fromkeys([Metric("Dmean"), *([_NEAR_MAXIMUM] if is_large else [])], True)
     evaluator.prepare([*asked, "Body"])
     beyond = {name: share for name in asked if (share := evaluator.sampler(name).uncovered) > _UNCOVERED}
-    for name in (name for name in patient.targets if name in beyond):
-        raise InputError(f"{beyond[name]:.0%} of {name} lies beyond the clinical dose grid. Export the whole dose.")
+    # Zeros in place of a dose make a goal stricter than it need be, which harms no organ.
+    means = (Feature(name, Metric("Dmean")) for name in asked if name not in beyond)
+    lacking = {each.feature.structure: each for each in shortfalls(evaluator, means, dose) if each.share > _UNCOVERED}
+    for name in (name for name in patient.targets if name in (*beyond, *lacking)):
+        share = beyond.get(name) or lacking[name].share
+        raise InputError(f"{share:.0%} of {name} lies beyond the clinical dose grid. Export the whole dose.")
     goals = []
     for name, metrics in (asked | {"Body": {_NEAR_MAXIMUM: True, Metric("Dmax"): True}}).items():
         for metric, upper in metrics.items():
@@ -209,8 +230,11 @@ def _goals(
             if limit > 0 and not (name in beyond and metric.kind == "Dmean"):
                 goals.append(Goal(Feature(name, metric), upper, limit / 100))
     return tuple(goals), [
-        f"{share:.0%} of {name} lies beyond the clinical dose grid. Its clinical mean dose is too low, and is no goal."
-        for name, share in beyond.items()
+        *(
+            f"{share:.0%} of {name} lies beyond the clinical dose grid. Its clinical mean dose is too low, and is no goal."
+            for name, share in beyond.items()
+        ),
+        *(f"{each} Its goal is set by the first value." for each in lacking.values()),
     ]
 
 

@@ -12,10 +12,12 @@ from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.photon.apertures import ApertureMatrix
 from rtocl.dose.proton.engine import ProtonEngine
 from rtocl.dose.proton.spots import spot_units
+from rtocl.evaluation.completeness import shortfall
 from rtocl.evaluation.evaluator import Sampler
 from rtocl.evaluation.fractionation import check_fractions
 from rtocl.evaluation.indices import target_indices
 from rtocl.evaluation.metrics import STANDARD_METRICS, Feature, Metric
+from rtocl.evaluation.phases import CourseDose
 from rtocl.optimisation.problem import OPTIMAL_GAP
 from rtocl.patient import algebra
 from rtocl.patient.grid import Image
@@ -104,7 +106,11 @@ class Plan(Result):
         check_fractions(fractions)
         if fractions is None or fractions == self.case.protocol.fractions:
             return self
-        return replace(self, case=replace(self.case, protocol=replace(self.case.protocol, fractions=fractions)))
+        clinical = self.case.clinical and replace(
+            self.case.clinical, dose=CourseDose.of(self.case.clinical.dose).evenly()
+        )
+        protocol = replace(self.case.protocol, fractions=fractions)
+        return replace(self, case=replace(self.case, protocol=protocol, clinical=clinical))
 
     @property
     def coverage_gy(self) -> float:
@@ -170,10 +176,18 @@ class Plan(Result):
         """The same for the soft goals, in order of priority."""
         return self._results(self.case.protocol.soft_goals)
 
-    @property
+    @cached_property
     def protocol_goals(self) -> list[GoalResult]:
         """Where the baseline is a clinical dose, the same for the protocol's goals, which are then not imposed."""
-        return self._results(self.case.clinical.protocol_goals if self.case.clinical else ())
+        goals = self.case.clinical.protocol_goals if self.case.clinical else ()
+
+        def checked(goal: Goal, result: GoalResult) -> GoalResult:
+            # The dose that is missing cannot mend a goal that too much dose has broken.
+            is_open = self.is_clinical and (result.met or not goal.caps_dose)
+            found = shortfall(self.case.evaluator, goal.feature, self.dose) if is_open else None
+            return replace(result, met=False, unknown=str(found)) if found else result
+
+        return list(map(checked, goals, self._results(goals)))
 
     @cached_property
     def indices(self) -> dict[str, dict[str, float]]:

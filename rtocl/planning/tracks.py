@@ -11,12 +11,13 @@ from scipy.spatial import ConvexHull
 from rtocl._runtime.arrays import Floats
 from rtocl.dose.beams import Beam
 from rtocl.dose.calibration import within_body
-from rtocl.dose.matrix import Given, place_fields
+from rtocl.dose.matrix import VOXEL_BYTES, Given, check_size, place_fields
 from rtocl.dose.photon.apertures import ApertureMatrix, Track
 from rtocl.dose.photon.beamlets import SOURCE_MM
 from rtocl.dose.photon.collimator import OPEN_MM, Collimator
 from rtocl.dose.photon.engine import ApertureEngine
 from rtocl.dose.photon.leaves import SEGMENT_DEG
+from rtocl.dose.photon.views import check_views
 from rtocl.dose.regions import aim, dose_region, through_truncation
 from rtocl.errors import InputError
 from rtocl.patient.patient import Patient
@@ -32,7 +33,9 @@ _PENUMBRA_MM, _OVERLAP_MM = 4.0, 15.0
 
 def lay_out(patient: Patient, protocol: Protocol, engine: ApertureEngine, given: Given) -> ApertureMatrix:
     settings, collimator = protocol.beams, engine.collimator
+    grid, voxels = dose_region(patient, settings.grid_mm, VOXEL_BYTES)
     fields = place_fields(within_body(patient), patient, settings, engine, given)
+    check_size(engine, fields, grid, voxels)  # of the ideal plan that this one starts from
     beams, target = [field.beam for field in fields], aim(patient, settings, engine.fan_deg)[1]
     corners = target[ConvexHull(target, qhull_options="QJ").vertices]
     if protocol.delivery.technique == "vmat":
@@ -54,7 +57,8 @@ def lay_out(patient: Patient, protocol: Protocol, engine: ApertureEngine, given:
         )
     first, last = np.searchsorted(borders, box[:, 1]).tolist()
     pairs = max(first - 1, 0), min(last, len(borders) - 1)
-    (grid, voxels), body_ct = dose_region(patient, settings.grid_mm), partial(within_body, patient)
+    check_views(len({angle for track in tracks for angle in track.gantry_deg}), len(voxels))
+    body_ct = partial(within_body, patient)
     return ApertureMatrix.lifted(grid, voxels, tuple(tracks), pairs, fields=fields, engine=engine, body_ct=body_ct)
 
 

@@ -21,6 +21,12 @@ def check_goals_fit(protocol: Protocol) -> list[str]:
                 f"The goal '{goal}' of the protocol '{protocol.name}' asks for far more than the prescription of "
                 f"{own:g} Gy. Correct the goal, or give --prescription."
             )
+        is_share = goal.feature.metric.kind == "V" and 0 < goal.limit <= 1 and dose <= own
+        if name in targets and not goal.caps_dose and (0 < dose < 0.02 * own or is_share):
+            raise InputError(
+                f"The goal '{goal}' of the protocol '{protocol.name}' asks for next to nothing of a target that is "
+                f"prescribed {own:g} Gy. Write a share as 95% and not as 0.95%, and check Gy against cGy."
+            )
         if name not in ("Body", *targets):
             continue
         wants_more = (

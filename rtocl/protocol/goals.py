@@ -5,31 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rtocl.errors import InputError
-from rtocl.evaluation.fractionation import Correction
-from rtocl.evaluation.metrics import Feature, Metric
-from rtocl.patient.names import standard_spelling
+from rtocl._runtime.quantities import NUMBER, check_size, excerpt, plain, read_number, unit_name
+from rtocl.errors import InputError, located
+from rtocl.evaluation.metrics import HIGHEST_DOSE_GY, LARGEST_ORGAN_CC, Feature, TypedMetric
+from rtocl.patient.names import STANDARD, spelling
 
-HIGHEST_DOSE_GY = 250.0
 # From here on, the bare number in a metric such as V95 may as well be a percentage.
 LEAST_AMBIGUOUS_LEVEL = 80.0
-_NUMBER = r"\d+(?:[.,]\d*)?|\.\d+"
-_METRIC = (
-    r"(?:d?mean|d?max|d?min|volume|g?eud\s*\([^)]*\)|(?:dc|cv|d|v)\s?[\d.,]+\s*(?:%|c?gye?(?:\(rbe\))?)?\s*(?:cc|cm3|cm³|ml)?)"
-    r"(?:\s*\[[^\]]*\])?(?::\S+?)?"
-)
-_GOAL = re.compile(rf"(.+?)[\s:]+({_METRIC})\s*(<=?|>=?|≤|≥)\s*({_NUMBER})\s*([^\d,]*3?)", re.IGNORECASE)
-_UNITS = {
-    "gy": "Gy",
-    "gye": "Gy",
-    "cge": "Gy",
-    "cgy": "cGy",
-    "%": "%",
-    "cc": "cc",
-    "cm3": "cc",
-    "cm³": "cc",
-    "ml": "cc",
-}
+_LONGEST = 500
+# The highest limit that could be meant, by its typed unit. One in Gy may be a slip for cGy.
+_MOST = {"Gy": 100 * HIGHEST_DOSE_GY, "cGy": 100 * HIGHEST_DOSE_GY, "%": 1000.0, "cc": LARGEST_ORGAN_CC}
+_BOUND = re.compile(rf"(?P<metric>[^<>]+?) ?(?P<sign>=?[<>]|[<>] ?=) ?(?P<number>{NUMBER}) ?(?P<unit>[^\d,<>=][^<>]*)?")
 
 
 @dataclass(frozen=True)
@@ -50,29 +36,27 @@ class Goal:
     @classmethod
     def parse(cls, text: str) -> "Goal":
         """Read a goal such as "Lungs-GTV V20 <= 37 %", "PTV D95% >= 95%" or "Larynx Mean[Gy] <= 45"."""
-        if not (match := _GOAL.fullmatch(text.strip())):
-            raise InputError(f"'{text}' is not a goal. Write it like 'Lungs-GTV V20Gy <= 37%' or 'PTV D95% >= 95%'.")
-        structure, name, sign, number, typed_unit = match.groups()
-        if re.fullmatch(r"\d+,\d{3}", number):
-            raise InputError(f"In the goal '{text}', {number} can be read in two ways. Write it without the comma.")
-        name, _, correction = name.partition(":")
-        bracket = re.search(r"\[(.*)\]", name)
-        name, limit = re.sub(r"\s*\[.*\]", "", name), float(number.replace(",", "."))
-        units = {_unit(each) for each in (typed_unit, bracket[1] if bracket else "") if each.strip()}
-        is_volume = bool(re.match(r"(?i)c?v\s?[\d.]", name))
-        metric = Metric.parse(name.replace("%", "Gy") if is_volume else name)
-        metric = metric.of(Correction.parse(correction) if correction else None)
-        if is_volume and units == {"cc"} and metric.unit == "%":
-            metric = replace(metric, kind="Vcc" if metric.kind == "V" else "CVcc")
+        check_size(text, "The goal", _LONGEST)
+        structure, bound = _split(text := text.strip())
+        name, typed_unit = bound["metric"], unit_name(bound["unit"] or "")
+        with located(f"The goal '{excerpt(text)}'"):
+            # A limit in EQD2Gy(3) makes the metric one of corrected dose.
+            if re.match("eqd|bed", typed_unit) and "[" not in name:
+                name, colon, correction = name.partition(":")
+                name, typed_unit = f"{name}[{bound['unit']}]{colon}{correction}", ""
+            typed = TypedMetric.read(name)
+        units, is_volume = {typed_unit, typed.stated_unit} - {""}, typed.metric.unit != "Gy"
+        metric = typed.metric.in_cc() if units == {"cc"} else typed.metric
         if len(units) != 1 or (unit := units.pop()) not in ((metric.unit,) if is_volume else ("Gy", "cGy", "%")):
             allowed = "% or cc" if is_volume else "Gy, cGy or % of the prescription"
             raise InputError(f"The goal '{text}' must give its limit in {allowed}, once.")
+        limit = read_number(f"{bound['number']} {unit}", f"The limit of the goal '{text}'", unit, most=_MOST[unit])
         goal = cls(
-            Feature(standard_spelling(structure), metric),
-            sign[0] in "<≤",
+            Feature(spelling(plain(structure), STANDARD) or structure, metric),
+            "<" in bound["sign"],
             limit / 100 if unit == "cGy" else limit,
-            relative="%" in name if is_volume else unit == "%",
-            bare=is_volume and not re.search(r"(?i)gy|%", name),
+            relative=(typed.level_unit if is_volume else unit) == "%",
+            bare=is_volume and not typed.level_unit,
         )
         goal._check(text)
         return goal
@@ -136,6 +120,9 @@ class Goal:
         return f"{self.feature.structure} {metric} {'<=' if self.upper else '>='} {self.limit:.10g} {unit}"
 
 
-def _unit(text: str) -> str:
-    plain = re.sub(r"[\s()]|rbe", "", text.lower())
-    return _UNITS.get(plain, plain)
+def _split(text: str) -> tuple[str, re.Match[str]]:
+    """The structure's name as it was typed, and the parts of what follows it."""
+    for gap in re.finditer(r"(?<=[^\s:])[\s:\uff1a]+", text):
+        if (bound := _BOUND.fullmatch(plain(text[gap.end() :]))) and TypedMetric.resembles(bound["metric"]):
+            return text[: gap.start()], bound
+    raise InputError(f"'{excerpt(text)}' is not a goal. Write it like 'Lungs-GTV V20Gy <= 37%' or 'PTV D95% >= 95%'.")

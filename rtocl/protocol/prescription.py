@@ -4,13 +4,14 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from rtocl._runtime.quantities import read_number
 from rtocl._runtime.shell import quote
 from rtocl.errors import InputError
+from rtocl.evaluation.metrics import HIGHEST_DOSE_GY
 from rtocl.patient import algebra
 from rtocl.patient.names import quoted, spelling, standard_spelling
 from rtocl.patient.patient import Patient
 from rtocl.patient.target_names import mentions_target
-from rtocl.protocol.goals import HIGHEST_DOSE_GY
 from rtocl.protocol.protocol import Protocol
 
 Prescription = float | Mapping[str, float]
@@ -32,6 +33,14 @@ def check_doses(doses: Iterable[float]) -> None:
             raise InputError(f"A prescription of {dose:g} Gy is not usable. Give the dose of the whole course.{hint}")
 
 
+def read_dose(given: float | str, subject: str = "The prescription") -> float:
+    """In Gy. Without a unit cGy may be meant, so 6,000 is asked about, while 50,400 is 50.4."""
+    if not isinstance(given, str):
+        return float(given)
+    says_gy = re.search("(?i)(?<!c)gy", given)
+    return read_number(given, subject, "Gy", most=HIGHEST_DOSE_GY * (1 if says_gy else 100))
+
+
 def with_level_ptvs(patient: Patient, margin_mm: float) -> Patient:
     """A PTV around each CTV, where those have different doses and no PTV is drawn."""
     if all(each.kind == "PTV" for each in patient.levels.values()):
@@ -48,13 +57,14 @@ def with_level_ptvs(patient: Patient, margin_mm: float) -> Patient:
 
 def choose_levels(protocol: Protocol, patient: Patient, given: Prescription | None) -> Levels:
     """The user's doses count first, then those in the names of several PTVs, then the protocol's."""
-    typed = (
-        {_own_name(name, patient): float(dose) for name, dose in given.items()} if isinstance(given, Mapping) else {}
-    )
-    highest = None if given is None or isinstance(given, Mapping) else float(given)
-    check_doses([*typed.values(), *([] if highest is None else [highest])])
+    stated = {name: read_dose(dose) for name, dose in given.items()} if isinstance(given, Mapping) else {}
+    highest = None if given is None or isinstance(given, Mapping) else read_dose(given)
+    check_doses([*stated.values(), *([] if highest is None else [highest])])
     doses, warnings = dict(protocol.targets), []
-    typed = {_as_in(name, doses, patient): dose for name, dose in typed.items()}
+    targets = {name: _as_in(_own_name(name, patient), doses, patient) for name in stated}
+    _check_one_dose_each(doses, {name: _own_name(name, patient) for name in doses})
+    _check_one_dose_each(stated, targets)
+    typed = {targets[name]: dose for name, dose in stated.items()}
     ptvs: tuple[str, ...] = ("PTV",)
     if not doses or ("PTV" in doses and "PTV" not in typed):
         if separate := _separate_ptvs(protocol, patient, typed, highest):
@@ -80,6 +90,17 @@ def choose_levels(protocol: Protocol, patient: Patient, given: Prescription | No
     if given is None:
         warnings += _names_that_differ(patient, doses)
     return Levels(doses, ptvs, tuple(warnings))
+
+
+def _check_one_dose_each(doses: Mapping[str, float], targets: Mapping[str, str]) -> None:
+    """`targets` has the target that each name stands for."""
+    first: dict[str, str] = {}
+    for name, dose in doses.items():
+        if doses[other := first.setdefault(targets[name], name)] != dose:
+            raise InputError(
+                f"'{other}' and '{name}' are the same target, and are prescribed {doses[other]:g} and {dose:g} Gy. "
+                "Keep one."
+            )
 
 
 def _own_name(name: str, patient: Patient) -> str:
@@ -136,11 +157,7 @@ def parse_prescription(texts: Sequence[str]) -> Prescription | None:
     doses = {}
     for text in texts:
         name, _, typed = text.rpartition("=")
-        if not (match := re.fullmatch(r"(?i)\s*(\d+(?:[.,]\d+)?)\s*(c?gy)?\s*", typed)):
-            raise InputError(
-                f"--prescription {text} is not understood. Write --prescription 60, or --prescription PTV70=70."
-            )
         if name.strip() in doses or (len(texts) > 1 and not name.strip()):
             raise InputError("Give --prescription either as one dose, or once for each target as TARGET=GY.")
-        doses[name.strip()] = float(match[1].replace(",", ".")) / (100 if (match[2] or "").lower() == "cgy" else 1)
+        doses[name.strip()] = read_dose(typed, f"--prescription {name.strip()}".strip())
     return doses.get("", doses) if doses else None

@@ -9,8 +9,10 @@ from rtocl.errors import InputError, located
 from rtocl.evaluation.fractionation import check_fractions
 from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.patient import algebra
-from rtocl.patient.names import is_target, spelling, standard_spelling, why_missing
+from rtocl.patient.levels import unchecked_levels
+from rtocl.patient.names import is_target, quoted, spelling, standard_spelling, why_missing
 from rtocl.patient.patient import Patient
+from rtocl.patient.target_names import Evidence, read_target
 from rtocl.protocol.checks import check_goals_fit
 from rtocl.protocol.default_objective import default_terms
 from rtocl.protocol.expressions import evaluate, names_in
@@ -28,6 +30,7 @@ def tailor(
     patient = with_level_ptvs(patient, protocol.ctv_margin_mm)
     levels = choose_levels(protocol, patient, prescription)
     warnings = [*levels.warnings, *_fraction_warnings(protocol, levels, fractions)]
+    warnings += _united_warnings(protocol, patient, levels, prescription)
     states_doses = bool(protocol.prescription) or not protocol.targets or prescription is not None
     protocol = _prescribed(protocol, levels, states_doses=states_doses or levels.ptvs != ("PTV",))
     protocol = replace(protocol, fractions=fractions or protocol.fractions, states_fractions=True)
@@ -55,6 +58,22 @@ def _fraction_warnings(protocol: Protocol, levels: Levels, fractions: int | None
     if protocol.targets and abs(highest / protocol.prescription_gy - 1) > 0.02:
         return [f"The dose is not the protocol's, but its number of fractions is kept: {each}. Give --fractions N."]
     return []
+
+
+def _united_warnings(protocol: Protocol, patient: Patient, levels: Levels, given: Prescription | None) -> list[str]:
+    """Where a site usually has several dose levels, numbered PTVs are asked about."""
+    is_united = "PTV" in levels.doses and "PTV" in patient.origins
+    if not (is_united and (names := unchecked_levels(patient.levels, patient.likely_targets))):
+        return []
+    finding = f"{quoted(names)} touch each other, as dose levels do, and no name, plan or dose gives their doses."
+    remedy = f"If they differ, give each its own, as in --prescription {quote(names[0] + '=GY')}."
+    if (
+        protocol.levels_from_names
+        and given is None
+        and len({re.sub(r"[\d\W_]", "", name.lower()) for name in names}) == 1
+    ):
+        raise InputError(f"{finding} {remedy} For one dose in all, give --prescription {levels.doses['PTV']:g}.")
+    return [f"{finding} All get {levels.doses['PTV']:g} Gy. {remedy}"]
 
 
 def _prescribed(protocol: Protocol, levels: Levels, *, states_doses: bool) -> Protocol:
@@ -220,6 +239,16 @@ def _with_robustness(protocol: Protocol, patient: Patient) -> tuple[Protocol, Pa
         if (name := goal.feature.structure) in covered or goal.caps_dose or not _is_ptv(name, patient)
     ]
     return replace(protocol, covered=covered, robustness=tuple(dict.fromkeys(moved))), patient
+
+
+def for_errors(protocol: Protocol, patient: Patient) -> tuple[Protocol, Patient]:
+    """The same for goals that are a clinical dose's own values, which are not tailored and not planned robustly."""
+    inner = {
+        name: each
+        for name, each in patient.structures.items()
+        if (read := read_target(name)) and read.evidence <= Evidence.SUFFIXED
+    }
+    return _with_robustness(protocol, replace(patient, likely_targets=inner))
 
 
 def _is_ptv(name: str, patient: Patient) -> bool:

@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import io
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,20 +10,34 @@ from typing import Any, cast
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import ScalarFormatter
 
 from rtocl._version import RESEARCH_NOTICE
 from rtocl.patient.patient import SYNTHETIC_WARNING
+from rtocl.report import fonts
 
 
-def provenance(warnings: Collection[str], *, simulated: bool) -> str:
+def provenance(messages: Collection[str], *, simulated: bool) -> str:
     """What every figure must say if its patient or a model is not real."""
-    return ("Synthetic patient. " if SYNTHETIC_WARNING in warnings else "") + (
+    return ("Synthetic patient. " if SYNTHETIC_WARNING in messages else "") + (
         "Risk model of SIMULATED patients. " if simulated else ""
     )
 
 
 # Names come from files, and a dollar sign in one must not start a formula.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 10}
+
+
+def _texts(figure: Figure) -> list[Text]:
+    """Titles, labels and legends, where names stand. Finding every text would lay out all ticks."""
+    texts = [*figure.texts, *(text for legend in figure.legends for text in legend.get_texts())]
+    for axes in figure.axes:
+        texts += [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
+        texts += legend.get_texts() if (legend := axes.get_legend()) else []
+        for axis in (axes.xaxis, axes.yaxis):
+            texts += [] if isinstance(axis.get_major_formatter(), ScalarFormatter) else axis.get_ticklabels()
+    return texts
 
 
 class _Figure(Figure):
@@ -44,6 +59,7 @@ def canvas(title: str, size: tuple[float, float], note: str = "", *, is_placed: 
         yield figure
         figure.suptitle(title, fontsize=13)
         figure.supxlabel(f"{note.strip()} {RESEARCH_NOTICE}".strip(), wrap=True, fontsize=8, color="0.35")
+        fonts.give_fonts(_texts(figure))
 
 
 def panel(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
@@ -53,5 +69,6 @@ def panel(figure: Figure, left: float, bottom: float, width: float, height: floa
 
 
 def write_figure(figure: Figure, target: Path | io.BytesIO) -> None:
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")  # `fonts` warns
         figure.savefig(target, dpi=110, format="png", pil_kwargs={"compress_level": 2})

@@ -59,8 +59,8 @@ def _draw_recomputation(plan: Plan, recomputed: Recomputation) -> Figure:
 def draw_comparison(comparison: Comparison) -> dict[str, Figure]:
     plans, models = comparison.plans, comparison.models
     note = provenance(comparison.warnings, simulated=any(model.simulated for model in models))
-    photons = [plan for plan in plans.values() if plan.matrix.engine.modality == "photon" and not plan.is_clinical]
-    if any(plan.monitor_units is None for plan in photons):
+    own = [plan for plan in plans.values() if isinstance(plan, Plan) and not plan.is_clinical]
+    if any(plan.matrix.engine.modality == "photon" and plan.monitor_units is None for plan in own):
         note += "Ideal photon fluences are not sequenced into leaves."
     with canvas("Plans compared", (15 if models else 10, 6), note) as figure:
         panels = figure.subplots(1, 2, width_ratios=[2, 1]) if models else [figure.subplots()]
@@ -72,7 +72,7 @@ def draw_comparison(comparison: Comparison) -> dict[str, Figure]:
             panels[1].bar_label(bars, [model.show(round(risk, 3)) for model, risk in zip(models, risks, strict=True)])
         if models:
             panels[1].set_xticks(range(len(models)), [model.name for model in models], rotation=15 * (len(models) > 2))
-            panels[1].set_ylabel("Risk")
+            panels[1].set_ylabel("Probability" if any(model.benefit for model in models) else "Risk")
             panels[1].margins(y=0.25)
             panels[1].legend(frameon=False)
     return {"comparison": figure}

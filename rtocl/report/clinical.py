@@ -5,6 +5,7 @@ import math
 from rtocl.patient.names import is_target
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
+from rtocl.report import tables
 
 
 def gains(plan: Plan) -> list[str]:
@@ -24,6 +25,8 @@ def gains(plan: Plan) -> list[str]:
 def next_steps(plan: Plan) -> list[str]:
     if not plan.case.clinical or not plan.risks:
         return []
+    if plan.is_clinical and (doubt := tables.baseline_doubt(plan)):
+        return [f"Complete the dose, and ask again. This one is no verdict on the course, as {doubt}."]
     if plan.is_clinical:
         return ["The clinical plan is within the limit. Nothing needs to change."]
     reached = []

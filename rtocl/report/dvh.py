@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rtocl.analysis.subjects import evaluator_of, structures_of
+from rtocl.evaluation.treatment import Treatment
 from rtocl.patient.colours import colours_for
 from rtocl.patient.grid import Image
 from rtocl.patient.names import REMAINDERS
@@ -17,21 +19,22 @@ from rtocl.report.canvas import canvas, panel
 _STYLES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (8, 2, 1, 2, 1, 2)))
 
 
-def shown_structures(plan: Plan) -> dict[str, str]:
+def shown_structures(plan: Plan | Treatment) -> dict[str, str]:
     """The structures to draw, with their colours. Those that would hide behind another are left out."""
-    hidden = {name for name, remainder in REMAINDERS.items() if remainder in plan.structures}
-    if not plan.case.robust:
+    names = structures_of(plan)
+    hidden = {name for name, remainder in REMAINDERS.items() if remainder in names}
+    if isinstance(plan, Plan) and not plan.case.robust:
         hidden |= {name for name in plan.case.protocol.covered.values() if name in plan.case.protocol.derived}
-    return {name: colour for name, colour in colours_for(plan.structures).items() if name not in hidden}
+    return {name: colour for name, colour in colours_for(names).items() if name not in hidden}
 
 
-def plot_dvhs(axes: Axes, doses: Mapping[str, tuple[Plan, Image]]) -> None:
+def plot_dvhs(axes: Axes, doses: Mapping[str, tuple[Plan | Treatment, Image]]) -> None:
     """A colour for each structure, and a style of line for each labelled dose."""
-    colours = colours_for(dict.fromkeys(name for plan, _ in doses.values() for name in plan.structures))
+    colours = colours_for(dict.fromkeys(name for plan, _ in doses.values() for name in structures_of(plan)))
     structures, styles = {}, []
     for style, (label, (plan, dose)) in zip(itertools.cycle(_STYLES), doses.items()):
         for name in shown_structures(plan):
-            axes.plot(*plan.case.evaluator.dvh(name, dose).curve(), linestyle=style, color=colours[name], linewidth=1.6)
+            axes.plot(*evaluator_of(plan).dvh(name, dose).curve(), linestyle=style, color=colours[name], linewidth=1.6)
             structures[name] = Line2D([], [], color=colours[name], label=name)
         styles.append(Line2D([], [], linestyle=style, color="black", label=label))
     axes.set(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(0, 101))

@@ -7,11 +7,13 @@ import numpy as np
 
 from rtocl.adaptation.sweep import Sweep
 from rtocl.dose.photon.apertures import ApertureMatrix
+from rtocl.evaluation.completeness import shortfalls
 from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.ocl.internal import Predictor
 from rtocl.patient.names import HEADLINES, is_target
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
+from rtocl.risk.applied import features_of
 from rtocl.risk.formula import formula_text
 from rtocl.risk.model import RiskModel
 from rtocl.risk.result import RiskResult
@@ -45,15 +47,18 @@ def headlines(plan: Plan, *others: tuple[str, str]) -> list[tuple[str, str]]:
     used = {*others, *((feature.structure, str(feature.metric)) for feature in features)}
 
     def usual(name: str) -> tuple[str, ...]:
-        if name == "GTV":
-            return ("D98", "D2")
-        if name in plan.case.patient.targets:
-            return ("D98", "D95", "D2")
-        has_own = any(own == name for own, _ in used)
-        return () if is_target(name) or (has_own and name not in HEADLINES) else HEADLINES.get(name, ("Dmean",))
+        is_aimed_at, has_own = name in plan.case.patient.targets, any(own == name for own, _ in used)
+        is_covered = is_target(name) or (has_own and name not in HEADLINES)
+        return usual_metrics(name, is_target=is_aimed_at) if is_aimed_at or name == "GTV" or not is_covered else ()
 
     every = ((name, metric) for name, metrics in plan.metrics.items() for metric in metrics)
     return [(name, metric) for name, metric in every if metric in usual(name) or (name, metric) in used]
+
+
+def usual_metrics(name: str, *, is_target: bool) -> tuple[str, ...]:
+    if name == "GTV":
+        return ("D98", "D2")
+    return ("D98", "D95", "D2") if is_target else HEADLINES.get(name, ("Dmean",))
 
 
 def _protocol_goals(plan: Plan) -> tuple[Goal, ...]:
@@ -78,7 +83,7 @@ def metric_table(plan: Plan) -> TextTable:
         verdict = f"soft {'<=' if goal.upper else '>='} {goal.limit:g}: {'met' if result.met else 'MISSED'}"
         goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
     for goal, result in zip(_protocol_goals(plan), plan.protocol_goals, strict=True):
-        verdict = f"protocol {'<=' if goal.upper else '>='} {goal.limit:g}: {'met' if result.met else 'not met'}"
+        verdict = f"protocol {'<=' if goal.upper else '>='} {goal.limit:g}: {'met' if result.met else 'not known' if result.unknown else 'not met'}"
         goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
     before, rows = plan.baseline_metrics, []
     for name, metric in headlines(plan):
@@ -131,13 +136,24 @@ def _beams(plan: Plan) -> str:
     return f"{windows if first == last else arcs}; {plan.monitor_units:.0f} MU a fraction"
 
 
+def baseline_doubt(plan: Plan) -> str:
+    """Why the risks of a clinical dose may be lower than the course's, if so."""
+    if not plan.case.clinical:
+        return ""
+    features = [each for result in plan.risks for each in features_of(result.model)]
+    lacking = shortfalls(plan.case.evaluator, features, plan.case.clinical.dose)
+    parts = dict.fromkeys(f"it lacks {each.share:.0%} of {each.feature.structure}" for each in lacking)
+    return " and ".join([*parts, *plan.case.clinical.gaps])
+
+
 def plan_facts(plan: Plan) -> list[str]:
     matrix = plan.case.matrix
+    if plan.is_clinical and not plan.risks:
+        return ["This is the clinical dose."]
+    if plan.is_clinical and (doubt := baseline_doubt(plan)):
+        return [f"This is the clinical dose, unchanged. Whether the course keeps the limit is not known, as {doubt}."]
     if plan.is_clinical:
-        return [
-            "This is the clinical dose"
-            + (", which is already within the limit and is unchanged." if plan.risks else ".")
-        ]
+        return ["This is the clinical dose, which is already within the limit and is unchanged."]
     gap = (
         f"at most {plan.gap:.2%} above the best possible"
         if plan.gap < 0.5
@@ -157,7 +173,7 @@ def risk_context(result: RiskResult) -> str:
 
 
 def risk_noun(result: RiskResult) -> str:
-    return "risk" if result.request.sign > 0 else "benefit"
+    return "risk" if result.request.sign > 0 and not result.model.benefit else "benefit"
 
 
 def risk_terms(result: RiskResult) -> str:

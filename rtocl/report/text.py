@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rtocl.evaluation.treatment import Treatment
+from rtocl.patient.names import is_target
 from rtocl.patient.patient import Patient
 from rtocl.planning.case import GoalResult
 from rtocl.planning.plan import Plan
 from rtocl.report import clinical, tables
 from rtocl.report.tables import TextTable
+from rtocl.risk.applied import noun_of
 from rtocl.risk.model import RiskModel
 
 if TYPE_CHECKING:
@@ -134,7 +136,12 @@ def _verification(result: "Verification") -> Iterator[Block]:
 def _checks(title: str, goals: Sequence[GoalResult], risks: Sequence["RiskCheck"]) -> TextTable:
     named = [(goal.goal, f"{goal.value:.2f}", goal.met, goal.scenario) for goal in goals]
     named += [
-        (f"{each.model}, planned {each.planned:.4g}, limit {each.limit}", f"{each.value:.4g}", each.met, each.scenario)
+        (
+            f"{each.model}, planned {each.planned:.4g}" + ("" if each.limit is None else f", limit {each.limit:g}"),
+            f"{each.value:.4g}",
+            each.met,
+            each.scenario,
+        )
         for each in risks
     ]
     rows = [(name, value, "met" if met else "NOT MET", scenario) for name, value, met, scenario in named]
@@ -144,7 +151,9 @@ def _checks(title: str, goals: Sequence[GoalResult], risks: Sequence["RiskCheck"
 def _comparison(result: "Comparison") -> Iterator[Block]:
     first, *others = result.plans
     read = [each.feature for model in result.models for each in model.dose.values()]
-    shown = {pair for plan in result.plans.values() for pair in tables.headlines(plan)}
+    shown = {pair for plan in result.plans.values() if isinstance(plan, Plan) for pair in tables.headlines(plan)} or {
+        (name, metric) for name in result.metrics for metric in tables.usual_metrics(name, is_target=is_target(name))
+    }
     shown |= {(feature.structure, str(feature.metric)) for feature in read}
     rows = [
         (
@@ -159,7 +168,7 @@ def _comparison(result: "Comparison") -> Iterator[Block]:
     ]
     for model in result.models:
         changes = ("not known" if each is None else f"{each:+.4f}" for each in result.differences[model.name].values())
-        rows.append((model.name, "risk", *map(model.show, result.risks[model.name].values()), *changes))
+        rows.append((model.name, noun_of(model), *map(model.show, result.risks[model.name].values()), *changes))
     yield TextTable(("", "Metric", *result.plans, *(f"{label} - {first}" for label in others)), rows)
     if selection := result.selection:
         gains = [

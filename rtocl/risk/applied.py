@@ -10,6 +10,7 @@ import numpy as np
 from rtocl._runtime.arrays import Floats
 from rtocl.errors import InputError, did_you_mean
 from rtocl.evaluation.evaluator import Evaluator
+from rtocl.evaluation.metrics import Feature
 from rtocl.ocl.internal import Category, Ensemble, Predictor, Trees, allowed_violations, worst_point
 from rtocl.patient.grid import Image
 from rtocl.patient.names import name_key, why_missing
@@ -173,6 +174,18 @@ def _respelt(given: Mapping[str, Any], inputs: set[str]) -> dict[str, Any]:
     """With the models' spelling of names that differ only in case and spaces. Of two such, the later counts."""
     spelling = {header_key(name): name for name in inputs} | {name_key(name): name for name in inputs}
     return {key if key in inputs else spelling.get(name_key(key), key): value for key, value in given.items()}
+
+
+def features_of(model: RiskModel) -> list[Feature]:
+    return [each.feature for each in model.dose.values()]
+
+
+def noun_of(model: RiskModel) -> str:
+    """What its number is."""
+    if not model.benefit:
+        return "risk"
+    outcome = model.outcome.rstrip(".") or "the good outcome"
+    return f"probability of {outcome[0].lower() + outcome[1:] if outcome[1:2].islower() else outcome}"
 
 
 def role(request: Request) -> tuple[str, type]:

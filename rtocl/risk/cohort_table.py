@@ -1,14 +1,16 @@
 """Tidying a table of patients as clinics keep them: units, codes for missing values, totals and identifiers."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from rtocl._runtime.shell import quote
 from rtocl.errors import InputError
+from rtocl.risk.cells import Cell, Shown, Unreadable, as_text, is_percent, label_of, stored
 from rtocl.risk.context import ContextInput
-from rtocl.risk.table import Cell, Table, as_text
+from rtocl.risk.table import Table
 from rtocl.risk.units import factor, is_unit, split_cell
 
 IDENTIFIER_NAMES = r"(patient|pat|pt|subject|case|study|record|row)(id|no|nr|num|number|code)?|(first|last)name|no"
@@ -59,9 +61,45 @@ def tidied(table: Table, missing: Sequence[object], units: Mapping[str, str]) ->
         if is_patient_column(name):
             columns[name] = cells
             continue
-        kept = [None if (cell.casefold() if isinstance(cell, str) else cell) in codes else cell for cell in cells]
-        columns[name], found[name] = _without_units(kept, table.unit(name))
+        kept = [None if _is_among(cell, codes) else cell for cell in cells]
+        kept = _without_unclear_shares(kept, name, table.unit(name))
+        columns[name], found[name] = _without_units(*_in_one_unit(kept, table.unit(name)))
     return replace(table, columns=columns, units=found, knows_codes=table.knows_codes or bool(missing))
+
+
+def _is_among(cell: Cell, codes: Collection[Cell]) -> bool:
+    """By what it shows or by its label. A number in a format of percent may also be named as the file holds it."""
+    names = (cell, label_of(cell) or stored(cell))
+    return any((each.casefold() if isinstance(each, str) else each) in codes for each in names)
+
+
+def _without_unclear_shares(cells: list[Cell], name: str, unit: str) -> list[Cell]:
+    """Among cells that show 25%, one that shows 0.3 has probably lost its format."""
+    shares = [cell for cell in cells if isinstance(cell, Shown) and is_percent(cell)]
+    bare = [cell for cell in cells if type(cell) is float and cell != 0]
+    if not (shares and bare) or max(shares) <= 1 or unit.lower() == "fraction":
+        return cells
+    if not (small := [cell for cell in bare if 0 < cell <= 1]) or len(small) < len(bare) / 2:
+        return cells
+    remedy = f"Give all its cells one format, or --unit {quote(f'{name}=fraction')} if that means {100 * small[0]:g}%."
+    unclear = Unreadable(f"{small[0]:g}, among cells in percent", remedy)
+    return [unclear if cell is small[0] else cell for cell in cells]
+
+
+def _in_one_unit(cells: list[Cell], unit: str) -> tuple[list[Cell], str]:
+    """Numbers whose formats name a unit, in the column's unit."""
+    if not (own := [cell.unit for cell in cells if isinstance(cell, Shown) and cell.unit]):
+        return cells, unit
+    unit = unit or own[0]
+
+    def converted(cell: Cell) -> Cell:
+        if not isinstance(cell, Shown) or not cell.unit or (scale := factor(cell.unit, unit)) == 1:
+            return cell
+        if scale is None:
+            return Unreadable(f"in {cell.unit}, and its column in {unit}", "Correct the cell's format.")
+        return float(f"{cell * scale:.15g}")
+
+    return list(map(converted, cells)), unit
 
 
 def _as_cell(text: str) -> Cell:

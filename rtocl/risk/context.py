@@ -1,10 +1,10 @@
 """What a model needs to know of a patient besides the dose."""
 
 import math
-import re
 from dataclasses import dataclass
 from typing import Any
 
+from rtocl._runtime.quantities import TwoReadingsError, excerpt, plain, read_number
 from rtocl.errors import InputError
 from rtocl.ocl.internal import Category, is_missing
 
@@ -15,8 +15,6 @@ _ANSWERS = {
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>", "-", "--", ".", "?"}
 # These are missing too, unless a model has them as categories.
 _UNKNOWN = {"unknown", "unk", "not known", "not available", "not recorded", "missing", "nd", "unbekannt", "onbekend"}
-# Three digits after a comma could be thousands.
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+,(\d\d?|\d{4,})")
 
 
 Interval = tuple[float, float]
@@ -48,6 +46,8 @@ class ContextInput:
 
     def parse(self, value: Any) -> Category:
         """The value as the model takes it, from a Python value or from text. None stands for a missing one."""
+        if isinstance(value, int) and abs(value) > 1e300:
+            raise InputError(f"{self.name} has hundreds of digits. Give {self.expects}.")
         text = str(value).strip().casefold()
         number = _number(value)
         for category in self.categories:
@@ -56,16 +56,28 @@ class ContextInput:
         for category in self.categories:
             if category is not None and (text == str(category).strip().casefold() or number == _number(category)):
                 return category
-        if is_missing(value) or text in MISSING | _UNKNOWN:
+        if is_missing(value) or plain(text) in MISSING | _UNKNOWN:
             return None
+        if isinstance(value, str) and math.isnan(number) and not (self.categories or self.yes_no):
+            number = self._with_unit(value)
         if not self.categories and (number in (0, 1) if self.yes_no else math.isfinite(number)):
             if self.plausible and not self.plausible[0] <= number <= self.plausible[1]:
                 low, high = self.plausible
                 raise InputError(
-                    f"{self.name} = {value} is not plausible. Give {low:g} to {high:g} {self.unit}".strip() + "."
+                    f"{self.name} = {excerpt(value)} is not plausible. Give {low:g} to {high:g} {self.unit}".strip()
+                    + "."
                 )
             return number
-        raise InputError(f"{self.name} = {value!r} is not understood. Give {self.expects}.")
+        raise InputError(f"{self.name} = {_shown(value)} is not understood. Give {self.expects}.")
+
+    def _with_unit(self, text: str) -> float:
+        """Text such as "2100 ml" in this input's unit; NaN if it is no such number."""
+        try:
+            return read_number(text, self.name, self.unit, most=self.plausible[1] if self.plausible else math.inf)
+        except TwoReadingsError:
+            raise
+        except InputError:
+            return math.nan
 
     def parse_uncertain(self, value: Any) -> Category | Interval:
         """As `parse`, but a number may also be an interval: a pair, or text like "2.3..2.7"."""
@@ -81,7 +93,7 @@ class ContextInput:
             or "..." in str(value)
         ):
             raise InputError(
-                f"{self.name} = {value!r} is not an interval. Only a number can be one, written LOW..HIGH."
+                f"{self.name} = {_shown(value)} is not an interval. Only a number can be one, written LOW..HIGH."
             )
         return numbers[0], numbers[1]
 
@@ -96,13 +108,15 @@ class ContextInput:
 GTV_CC = ContextInput("gtv_cc", "GTV volume, read from the contours", "cc", plausible=(0, 10_000))
 
 
+def _shown(value: Any) -> str:
+    return f"'{excerpt(', '.join(map(str, value)) if isinstance(value, list | tuple) else value)}'"
+
+
 def _number(value: Any) -> float:
+    """A plain number, or 1 for a yes and 0 for a no. NaN for anything else."""
     try:
-        text = str(value).strip().casefold()
-        return (
-            _ANSWERS[text]
-            if text in _ANSWERS
-            else float(text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else value)
-        )
+        if (text := str(value).strip().casefold()) in _ANSWERS:
+            return _ANSWERS[text]
+        return read_number(text, "It") if isinstance(value, str) else float(value)
     except (TypeError, ValueError):
         return math.nan

@@ -8,10 +8,11 @@ from rtocl.errors import InputError, did_you_mean
 from rtocl.risk.context import GTV_CC, ContextInput
 from rtocl.risk.formula import parse_formula
 from rtocl.risk.model import DoseInput, RiskModel
+from rtocl.risk.plausibility import check_plausible
 
 
 def model_from(keys: Mapping[str, Any]) -> RiskModel:
-    """It is held to its `check`, if it has one."""
+    """It is held to its `check`. Without one, its numbers have to be plausible for their units."""
     words = dict(keys)
     dose = {name: DoseInput.parse(text) for name, text in words.pop("dose").items()}
     described = {
@@ -20,9 +21,9 @@ def model_from(keys: Mapping[str, Any]) -> RiskModel:
         )
         for name, own in words.pop("context", {}).items()
     }
-    predictor = parse_formula(
-        words.pop("risk"), {name: own.categories for name, own in described.items() if own.categories}
-    )
+    categories = {name: own.categories for name, own in described.items() if own.categories}
+    highest = {name: each.feature.metric.highest_dose_gy for name, each in dose.items() if each.unit == "Gy"}
+    predictor = parse_formula(words.pop("risk"), categories, highest)
     for name in (name for name in (*dose, *described) if name not in predictor.inputs):
         raise InputError(
             f"'{name}'{did_you_mean(name, predictor.inputs)} is not in the risk's formula. Correct or remove it."
@@ -51,4 +52,6 @@ def model_from(keys: Mapping[str, Any]) -> RiskModel:
             raise InputError(
                 f"The formula gives {found:.5f} for its check, which states {stated:g}. Correct one of them."
             )
+    else:
+        check_plausible(model)
     return model

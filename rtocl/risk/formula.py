@@ -18,24 +18,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from rtocl._runtime.quantities import excerpt, plain
 from rtocl.errors import InputError
 from rtocl.ocl.internal import Category, Column, Layer, Link, Network, Predictor, Tree, Trees
+from rtocl.risk.notation import python_text
 
 # The coefficient of each column. That of None is the constant.
 _Sum = dict[Column | None, float]
 _Categories = Mapping[str, tuple[Category, ...]]
 _LINKS: dict[str, Link] = {"logistic": "logistic", "probit": "probit", "cox": "cloglog", "lkb": "probit"}
-_LONGEST = 10_000
+# Published values of the slope m lie between 0.1 and 1.
+_HIGHEST_M = 3.0
 
 
-def parse_formula(text: str, categories: _Categories) -> Predictor:
-    """`categories` has those of each input that is no number."""
-    plain = " ".join(text.translate(str.maketrans("\u2212\u2013\u00d7\u00b7", "--**")).split())
+def parse_formula(text: str, categories: _Categories, highest: Mapping[str, float] | None = None) -> Predictor:
+    """`categories` has those of each input that is no number, and `highest` the most that each dose in Gy can be."""
     try:
-        if len(plain) > _LONGEST:
-            raise ValueError("too long")
-        node = ast.parse(plain, mode="eval").body
-        return _tree(node) if isinstance(node, ast.IfExp) else _linked(node, categories)
+        node = ast.parse(python_text(text), mode="eval").body
+        return _tree(node) if isinstance(node, ast.IfExp) else _linked(node, categories, highest or {})
     except InputError:
         raise
     except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError):
@@ -45,18 +45,26 @@ def parse_formula(text: str, categories: _Categories) -> Predictor:
         ) from None
 
 
-def _linked(node: ast.expr, categories: _Categories) -> Predictor:
+def _linked(node: ast.expr, categories: _Categories, highest: Mapping[str, float]) -> Predictor:
     name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
     if not isinstance(node, ast.Call) or name not in _LINKS or len(node.args) != 1:
         raise InputError(
             f"The risk must be one of {', '.join(_LINKS)} around one sum, like logistic(-3.87 + 0.126 * mld)."
         )
     terms, given = _sum(node.args[0], categories), {str(k.arg).lower(): _number(k.value) for k in node.keywords}
-    needed = {"lkb": {"td50", "m"}, "cox": set() if None in terms and not given else {"s0"}}.get(name, set())
+    if len(given) < len(node.keywords):
+        raise InputError(f"A parameter of {name} is given twice. Keep one.")
+    if name == "cox" and not given and not _has_intercept(node.args[0], terms, categories):
+        raise InputError(
+            "The formula lacks the baseline survival s0: that at the model's horizon, of a patient whose sum is 0. "
+            "Write it like cox(0.03 * (mld - 10), s0=0.8)."
+        )
+    needed = {"lkb": {"td50", "m"}, "cox": {"s0"} if given else set()}.get(name, set())
     if given.keys() != needed or min(given.values(), default=1) <= 0 or given.get("s0", 0) >= 1:
         forms = {"lkb": "lkb(geud, td50=76.9, m=0.13)", "cox": "cox(0.03 * mhd, s0=0.8), with the baseline survival s0"}
         raise InputError(f"The parameters of {name} are not usable. Write it like {forms.get(name, f'{name}(...)')}.")
     if name == "lkb":
+        _check_lkb(terms, given["td50"], given["m"], highest)
         terms = _plus(_times(terms, 1 / (given["m"] * given["td50"])), {None: -1 / given["m"]})
     elif given:
         terms = _plus(terms, {None: math.log(-math.log(given["s0"]))})
@@ -65,6 +73,33 @@ def _linked(node: ast.expr, categories: _Categories) -> Predictor:
     columns = tuple(column for column in terms if column)
     layer = Layer(np.reshape([terms[column] for column in columns], (-1, 1)), np.array([terms.get(None, 0.0)]))
     return Predictor(tuple(dict.fromkeys(column.input for column in columns)), columns, Network((layer,)), _LINKS[name])
+
+
+def _has_intercept(node: ast.expr, terms: _Sum, categories: _Categories) -> bool:
+    """Whether a number stands by itself in the sum. One that only centres an input says nothing of the baseline."""
+    match node:
+        case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+            return _has_intercept(left, terms, categories) or _has_intercept(right, terms, categories)
+        case ast.BinOp(left=left, op=ast.Mult(), right=right) if _sum(node, categories).keys() == {None}:
+            slopes = {abs(slope) for column, slope in terms.items() if column}
+            return not slopes & {abs(_number(left)), abs(_number(right))}
+    return _sum(node, categories).keys() == {None}
+
+
+def _check_lkb(terms: _Sum, td50: float, m: float, highest: Mapping[str, float]) -> None:
+    if m > _HIGHEST_M:
+        raise InputError(f"m = {m:g} is far above any published slope. If it is in %, write m={m / 100:g}.")
+    doses = {column: factor for column, factor in terms.items() if column and column.input in highest}
+    reach = sum(abs(factor) * highest[column.input] for column, factor in doses.items())
+    if doses and td50 > reach + abs(terms.get(None, 0)):
+        raise InputError(
+            f"A TD50 of {td50:g} Gy is beyond any course. If it is in cGy, write td50={td50 / 100:g}, or bind the "
+            "dose with :cGy after its metric."
+        )
+
+
+def _shown(node: ast.expr) -> str:
+    return excerpt(ast.unparse(node))
 
 
 def _plus(first: _Sum, second: _Sum) -> _Sum:
@@ -78,7 +113,7 @@ def _times(terms: _Sum, factor: float) -> _Sum:
 def _number(node: ast.expr) -> float:
     if (terms := _sum(node, {})).keys() != {None}:
         raise InputError(
-            f"'{ast.unparse(node)}' in the risk must be a number. Inputs cannot be multiplied or divided by each other."
+            f"'{_shown(node)}' in the risk must be a number. Inputs cannot be multiplied or divided by each other."
         )
     return terms[None]
 
@@ -111,17 +146,21 @@ def _sum(node: ast.expr, categories: _Categories) -> _Sum:
             ops=[ast.Eq()],
             comparators=[ast.Constant(value=str() | int() | float() as category)],
         ):
-            if category not in (known := categories.get(name, ())):
+            known = categories.get(name, ())
+            same = [each for each in known if each == category]
+            same = same or [each for each in known if isinstance(each, str) and plain(each) == plain(str(category))]
+            if len(same) != 1:
                 raise InputError(
-                    f'{category!r} is no category of {name}. List all, like context.{name}.categories = ["a", "b"].'
+                    f"'{excerpt(category)}' is no category of {name}. List all, like context.{name}.categories = "
+                    '["a", "b"].'
                 )
-            return {Column(name, "among", categories=(category,), known=known): 1.0}
+            return {Column(name, "among", categories=(same[0],), known=known): 1.0}
         case ast.Compare():
             name, threshold, is_above = _split(node)
             above = Column(name, "above", threshold=threshold)
             return {above: 1.0} if is_above else {None: 1.0, above: -1.0}
     raise InputError(
-        f"'{ast.unparse(node)}' in the risk is not understood. A term is a number times an input, its sqrt or its ln, "
+        f"'{_shown(node)}' in the risk is not understood. A term is a number times an input, its sqrt or its ln, "
         'a step like (age > 63), or a category like (smoking == "former").'
     )
 
@@ -134,7 +173,7 @@ def _curved(function: str, inner: ast.expr) -> _Sum:
         return {None: math.sqrt(constant) if function == "sqrt" else math.log(constant)}
     (column, factor), *others = terms.items()
     if others or factor <= 0 or column is None or column.kind != "value":
-        raise InputError(f"{function}({ast.unparse(inner)}) is not understood. Give {function} a single input.")
+        raise InputError(f"{function}({_shown(inner)}) is not understood. Give {function} a single input.")
     column = replace(column, threshold=0 - constant / factor)
     if function == "sqrt":
         return {replace(column, kind="sqrt"): math.sqrt(factor)}
@@ -151,9 +190,7 @@ def _split(node: ast.expr) -> tuple[str, float, bool]:
                 math.nextafter(_number(edge), -math.inf) if isinstance(sign, ast.GtE | ast.Lt) else _number(edge)
             )
             return name, threshold, isinstance(sign, ast.Gt | ast.GtE)
-    raise InputError(
-        f"'{ast.unparse(node)}' in the risk is not understood. Compare an input with a number, like age > 63."
-    )
+    raise InputError(f"'{_shown(node)}' in the risk is not understood. Compare an input with a number, like age > 63.")
 
 
 def _tree(root: ast.expr) -> Predictor:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from warnings import warn
 
 from rtocl.errors import InputError
-from rtocl.ocl.internal import Category
+from rtocl.ocl.internal import Category, listed
 
 _WITHOUT = (
     r"^(n|nein|nee|f|neg\w*|absent|controls?|healthy|normal|censored|low|mild"
@@ -18,7 +18,7 @@ def event_of(classes: Sequence[Category]) -> Category:
     if not any(isinstance(label, str) for label in classes):
         if classes[1] != 1:
             warn(
-                f"Of the classes {list(classes)}, {classes[1]} is taken as the event. Give event= to be sure.",
+                f"Of the classes {listed(classes)}, the second is taken as the event. Give event= to be sure.",
                 stacklevel=3,
             )
         return classes[1]
@@ -30,5 +30,6 @@ def event_of(classes: Sequence[Category]) -> Category:
     if grades[0] and grades[1] and grades[0][1] != grades[1][1]:
         return classes[grades[1][1] > grades[0][1]]
     raise InputError(
-        f"It is unclear which of the classes {list(classes)} is the outcome. Say so, like event={classes[1]!r}."
+        f"It is unclear which of the classes {listed(classes)} is the outcome. Say so, like "
+        f"event={listed(classes[1:])}."
     )

@@ -1,7 +1,7 @@
 """A risk model: a predictor whose inputs are dose features of a plan and facts about the patient."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -11,17 +11,17 @@ import numpy as np
 
 from rtocl._runtime.arguments import AnyPath
 from rtocl._runtime.arrays import Bools, Floats
+from rtocl._runtime.quantities import check_size, convert, excerpt, plain, unit_name
 from rtocl._runtime.result import Printable, outputs
 from rtocl.errors import InputError, did_you_mean
-from rtocl.evaluation.metrics import Feature, Metric
+from rtocl.evaluation.metrics import Feature, TypedMetric
 from rtocl.ocl.internal import Category, Column, Ensemble, Model, Network, Predictor, by_input, from_sklearn, is_missing
 from rtocl.patient.names import is_target, standard_spelling
-from rtocl.protocol.goals import HIGHEST_DOSE_GY
 from rtocl.risk.context import ContextInput, Interval
 from rtocl.risk.labels import event_of
 
-# How many of a column's unit make one of the metric's.
-_UNITS = {"Gy": {"Gy": 1.0, "cGy": 100.0}, "%": {"%": 1.0, "fraction": 0.01}, "cc": {"cc": 1.0, "ml": 1.0, "l": 0.001}}
+# The units that a model may take a metric in.
+_UNITS = {"Gy": ("Gy", "cGy"), "%": ("%", "fraction"), "cc": ("cc", "l")}
 
 _FAR = 4 / 3
 
@@ -34,32 +34,38 @@ class DoseInput:
     unit: str
 
     @classmethod
-    def parse(cls, text: str) -> "DoseInput":
-        """Read STRUCTURE:METRIC, with a fraction correction or a unit after further colons."""
+    def parse(cls, text: str, *, stored: bool = False) -> "DoseInput":
+        """Read STRUCTURE:METRIC, with a fraction correction or a unit after further colons.
+
+        What is `stored` has to open, so it is not asked about a level that no dose reaches.
+        """
+        check_size(text, "The dose feature", 500)
         parts = [part.strip() for part in text.split(":")]
-        corrections = [part for part in parts[2:] if re.match(r"(?i)eqd|bed|fx", part)]
+        corrections = [part for part in parts[2:] if re.match(r"(?i)eqd|bed|fx", plain(part))]
         others = [part for part in parts[2:] if part not in corrections]
         if len(parts) < 2 or len(corrections) > 1 or len(others) > 1 or not all(parts):
             raise InputError(
-                f"'{text}' is not a dose feature. Write it like Lungs-GTV:Dmean, Thyroid:Dmean:cGy or "
+                f"'{excerpt(text)}' is not a dose feature. Write it like Lungs-GTV:Dmean, Thyroid:Dmean:cGy or "
                 "Rectum:Dmean:EQD2(3)."
             )
-        metric = Metric.parse(":".join([parts[1], *corrections]))
-        units = {unit.lower(): unit for unit in _UNITS[metric.unit]}
-        if (unit := others[0].lower() if others else metric.unit.lower()) not in units:
-            raise InputError(f"The unit in '{text}' does not fit {metric}. Use {' or '.join(units.values())}.")
-        return cls(Feature(standard_spelling(parts[0]), metric), units[unit])
+        typed = (TypedMetric.read if stored else TypedMetric.parse)(":".join([parts[1], *corrections]))
+        metric, unit = typed.metric, unit_name(others[0]) if others else typed.unit
+        if unit not in _UNITS[metric.unit]:
+            raise InputError(f"The unit in '{text}' does not fit {metric}. Use {' or '.join(_UNITS[metric.unit])}.")
+        if typed.unit not in (unit, metric.unit):
+            raise InputError(f"'{text}' gives two units, {typed.unit} and {unit}. Keep one.")
+        return cls(Feature(standard_spelling(parts[0]), metric), unit)
 
     def impossible(self, values: Floats) -> Bools:
         """Which values no plan can have."""
         metric = self.feature.metric
-        highest = {"Gy": HIGHEST_DOSE_GY * (4 if metric.correction else 1), "%": 100.5, "cc": 200_000}[metric.unit]
+        highest = {"Gy": metric.highest_dose_gy, "%": 100.5, "cc": 200_000}[metric.unit]
         return (values < 0) | (values / self.scale > highest)
 
     @property
     def scale(self) -> float:
         """The input is the plan's metric times this."""
-        return _UNITS[self.feature.metric.unit][self.unit]
+        return convert(1, self.feature.metric.unit, self.unit) or 1.0
 
     def __str__(self) -> str:
         return f"{self.feature.structure}:{self.feature.metric}" + (f":{self.unit}" if self.scale != 1 else "")
@@ -126,7 +132,11 @@ class RiskModel(Printable):
         if first.margin_only:
             raise InputError("This classifier gives no probabilities. Wrap it in CalibratedClassifierCV.")
         if len(first.classes) > 2:
-            raise InputError(f"A risk model has two classes, not {list(first.classes)}. Fit it to event or no event.")
+            classes = excerpt(", ".join(map(str, first.classes)))
+            raise InputError(
+                f"A risk model has two classes, and this one has {len(first.classes)}: {classes}. Fit it to event or "
+                "no event."
+            )
 
     def __repr__(self) -> str:
         return f"<RiskModel: {self.name}, of {', '.join(self.predictor.used)}>"
@@ -296,10 +306,15 @@ class RiskModel(Printable):
             f"{self.name}. That model takes physical dose, so its risk may be far off."
         ]
 
-    def read_context(self, given: Mapping[str, Any]) -> dict[str, Category | Interval]:
-        """This model's context, checked and converted. Other entries are left for other models."""
+    def read_context(self, given: Mapping[str, Any], others: Collection[str] = ()) -> dict[str, Category | Interval]:
+        """This model's context, checked and converted. Other entries are left for other models.
+
+        Args:
+            given: The facts about the patient.
+            others: The inputs of the other models in use, which are then not taken for misspellings.
+        """
         if missing := [each.name for each in self.context if each.name not in given]:
-            strays = [key for key in given if key not in self.predictor.inputs]
+            strays = [key for key in given if key not in self.predictor.inputs and key not in others]
             hints = "".join(f" '{key}' is unknown{hint}." for key in strays if (hint := did_you_mean(key, missing)))
             raise InputError(
                 f"The model {self.name} lacks {', '.join(missing)}.{hints} Give each with --set KEY=VALUE or in a "

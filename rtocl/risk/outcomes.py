@@ -1,6 +1,5 @@
 """Who had the outcome, and for patients who were not followed for long enough, how the others make up for them."""
 
-import operator
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +10,9 @@ from rtocl._runtime.arrays import Bools, Floats, Ints
 from rtocl._runtime.shell import quote
 from rtocl.errors import InputError
 from rtocl.risk.context import ContextInput
+from rtocl.risk.grades import has_grades, meets, threshold
 from rtocl.risk.table import Table
-
-_SIGNS = {">=": operator.ge, "≥": operator.ge, ">": operator.gt, "==": operator.eq, "=": operator.eq}
+from rtocl.risk.units import header_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +74,32 @@ class Outcome:
 
     @property
     def _condition(self) -> re.Match[str] | None:
-        return re.fullmatch(r"(.+?)\s*(>=|≥|>|==|=)\s*(\d+(?:\.\d+)?)\s*", self.text)
+        return re.fullmatch(r"(.*?[^\s<>=])\s*(>=|≥|>|==|=)\s*([^\s=>][^=>≥]*)", self.text)
+
+    def _asked_of(self, table: Table) -> re.Match[str] | None:
+        """The condition, unless the whole text is a header, such as "RP grade >= 2 (yes/no)"."""
+        if self.text in table.columns or not (match := self._condition):
+            return None
+        is_header = threshold(match[3]) is None and header_key(self.text) in map(header_key, table.columns)
+        return None if is_header else match
 
     @property
     def expected(self) -> list[str]:
         """Headers by which the table can be found in a file."""
-        return [self._condition[1] if self._condition else self.text, *([self.time] if self.time else [])]
+        match = self._condition
+        names = [self.text] if not match else [match[1]] if threshold(match[3]) is not None else [match[1], self.text]
+        return [*names, *([self.time] if self.time else [])]
 
     def columns(self, table: Table) -> list[str]:
-        first, *time = self.expected
-        return list(map(table.find, [self.text if self.text in table.columns else first, *time]))
+        match = self._asked_of(table)
+        return list(map(table.find, [match[1] if match else self.text, *([self.time] if self.time else [])]))
 
     def grade(self, table: Table) -> int | None:
-        if self.text in table.columns or not (match := self._condition) or "=" in match[2][0]:
+        if not (match := self._asked_of(table)) or "=" in match[2][0]:
             return None
-        return grade if 1 <= (grade := int(float(match[3])) + (match[2] == ">")) <= 5 else None
+        if (least := threshold(match[3])) is None:
+            return None
+        return grade if 1 <= (grade := int(least) + (match[2] == ">")) <= 5 else None
 
     def known(self, table: Table) -> Bools:
         return np.asarray(~np.isnan(self._flags(table) + self._times(table)))
@@ -114,26 +124,11 @@ class Outcome:
 
     def _flags(self, table: Table) -> Floats:
         column = self.columns(table)[0]
-        cells = [
-            re.sub(r"(?i)^(g|grade)\s*(?=\d$)", "", cell) if isinstance(cell, str) else cell
-            for cell in table.columns[column]
-        ]
-        grades = Table({column: cells}, table.source, table.rows, knows_codes=table.knows_codes)
-        if (match := self._condition) and self.text not in table.columns:
-            values = np.array(grades.values(ContextInput(column)), dtype=float)
-            if (
-                not table.knows_codes
-                and len(odd := values[(values < 0) | (values > 5)])
-                and np.nanmedian(values) <= 5 >= float(match[3])
-            ):
-                raise InputError(
-                    f"{table.source}: {column} = {odd[0]:g} is no grade. If it stands for a missing value, give "
-                    f"--missing={odd[0]:g}; if not, --missing none."
-                )
-            return np.where(np.isnan(values), np.nan, _SIGNS[match[2]](values, float(match[3])))
+        if match := self._asked_of(table):
+            return meets(table, column, match[2], match[3])
         try:
             return np.array(table.values(ContextInput(column, yes_no=True)), dtype=float)
         except InputError as error:
-            if {cell for cell in cells if cell is not None} & {2.0, 3.0, "2", "3"}:
+            if has_grades(table.columns[column]):
                 raise InputError(f"{error} If these are grades, give --outcome {quote(column + '>=2')}.") from None
             raise

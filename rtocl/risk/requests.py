@@ -15,6 +15,8 @@ def _check(request: "Request") -> None:
     model = request.model
     if not isinstance(model, RiskModel):
         raise InputError("A limit or term needs a RiskModel. Use rtocl.load_model or RiskModel.from_sklearn.")
+    if isinstance(request.bound, str):
+        raise InputError(f"A limit is a probability from 0 to 1, not '{request.bound}'.")
     if (bound := request.bound) is not None and not 0 <= bound <= 1:
         hint = f" For {bound:g}%, give {bound / 100:g}." if 1 < bound <= 100 else ""
         raise InputError(f"A limit is a probability from 0 to 1, not {bound:g}.{hint}")

@@ -13,16 +13,16 @@ from rtocl._runtime.shell import quote
 from rtocl.errors import InputError, did_you_mean, located
 from rtocl.ocl.internal import Category, is_missing
 from rtocl.patient.names import name_key
+from rtocl.risk.cells import Cell, Shown, as_text, fault, is_percent
+from rtocl.risk.coded_columns import codes_text, read_as, suspected_label
 from rtocl.risk.context import ContextInput
 from rtocl.risk.model import DoseInput, RiskModel
 from rtocl.risk.units import factor, header_key, split_header
 
-Cell = float | str | None
+__all__ = ["Cell", "Table", "as_text"]
 
-
-def as_text(cell: object) -> str:
-    """A whole number has no decimals, and a missing value is empty."""
-    return "" if cell is None else f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell)
+# A model whose training values end below this took shares as fractions.
+_HIGHEST_FRACTION = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +78,16 @@ class Table:
     def unit(self, name: str) -> str:
         return self.units.get(header := self.find(name)) or split_header(header)[1]
 
+    def check_readable(self, name: str, *, takes_dates: bool) -> None:
+        for row, cell in zip(self.rows, self.columns[self.find(name)], strict=True):
+            if problem := fault(cell, takes_dates=takes_dates):
+                raise InputError(f"{self.source}, row {row}: {name} is {problem}")
+
     def values(self, kind: ContextInput) -> list[Category]:
         """A column as the model takes it, in its unit."""
-        values, cells = [], self.columns[self.find(kind.name)]
+        self.check_readable(kind.name, takes_dates=bool(kind.categories))
+        with located(self.source):
+            values, cells = [], read_as(kind, self.columns[self.find(kind.name)])
         if (scale := factor(unit := self.unit(kind.name), kind.unit)) is None:
             raise InputError(
                 f"{self.source}: {kind.name} is in {unit}, and is needed in {kind.unit}. Give another column."
@@ -91,9 +98,15 @@ class Table:
                 f"for a missing value. If so, give {' '.join(f'--missing={code:g}' for code in self._codes)}; if "
                 "not, --missing none."
             )
+        if not (self.knows_codes or kind.categories or kind.yes_no) and (code := suspected_label(cells)) is not None:
+            raise InputError(
+                f"{self.source}, row {self.rows[cells.index(code)]}: {kind.name} = {code:g} is labelled "
+                f"'{code.label}', and lies far from the other values. If it is no measurement, give "
+                f"--missing={code:g}; if it is one, --missing none."
+            )
         for row, cell in zip(self.rows, cells, strict=True):
             with located(f"{self.source}, row {row}"):
-                values.append(kind.parse(cell * scale if isinstance(cell, float) else cell))
+                values.append(kind.parse(cell * scale if isinstance(cell, float) else cell and str(cell)))
         return values
 
     @property
@@ -129,14 +142,50 @@ class Table:
         for name in [name for name in given if name not in known]:
             raise InputError(f"'{name}' is not context of {model.name}{did_you_mean(name, known)}.")
         inputs: dict[str, Any] = {
-            name: [each.parse(given[name])] * len(self.rows) if name in given else self.values(each)
+            name: [each.parse(given[name])] * len(self.rows)
+            if name in given
+            else self.values(self._as_fitted(each, model))
             for name, each in known.items()
         }
         return inputs | {name: self.doses(name, dose).tolist() for name, dose in model.dose.items()}
 
+    def _shows_percent(self, kind: ContextInput) -> bool:
+        """Whether the file holds 0.25 and shows 25%, for an input whose unit the model does not state."""
+        return not kind.unit and any(map(is_percent, self.columns[self.find(kind.name)]))
+
+    def _as_fitted(self, kind: ContextInput, model: RiskModel) -> ContextInput:
+        """Other software reads what a file holds, so a model may have been fitted to fractions."""
+        bounds = model.ranges.get(kind.name) or kind.plausible
+        if bounds and bounds[1] <= _HIGHEST_FRACTION and self._shows_percent(kind):
+            return replace(kind, unit="fraction")
+        return kind
+
+    def _reading_warnings(self, kind: ContextInput, model: RiskModel) -> list[str]:
+        """Where a file shows other numbers than it holds, and the model does not tell which it was fitted to."""
+        if self._shows_percent(kind) and not (kind.name in model.ranges or kind.plausible):
+            return [
+                f"{self.source}: {kind.name} is in percent, and {model.name} states no unit for it, so 25% is read as "
+                f"25. If the model takes 0.25, give --unit {quote(f'{kind.name}=fraction')}."
+            ]
+        cells = self.columns[self.find(kind.name)]
+        pairs = [
+            (cell.stored, read)
+            for cell, read in zip(cells, read_as(kind, cells), strict=True)
+            if isinstance(cell, Shown) and cell.label and isinstance(read, float) and read != cell.stored
+        ]
+        low, high = model.ranges.get(kind.name, (-np.inf, np.inf))
+        if pairs and all(low <= code <= high for code, _ in pairs):
+            return [
+                f"{self.source}: {kind.name} is read by its labels ({codes_text(cells)}). If {model.name} was fitted "
+                "to the codes, remove the labels."
+            ]
+        return []
+
     def complete_inputs(self, model: RiskModel, given: Mapping[str, Any]) -> tuple[dict[str, Any], Bools, list[str]]:
         """The inputs of the rows that have all that the model needs; which rows those are; and warnings."""
         inputs, kept, warnings = self.inputs(model, given), np.ones(len(self.rows), dtype=bool), []
+        for each in model.context:
+            warnings += [] if each.name in given else self._reading_warnings(each, model)
         for name, values in inputs.items():
             gaps = np.array(list(map(is_missing, values)))
             if gaps.any() and (name in model.dose or not _takes_missing(model, name)):

@@ -10,6 +10,8 @@ import pandas as pd
 
 from rtocl._runtime.arrays import Ints
 from rtocl.errors import InputError
+from rtocl.risk.cells import Unreadable, fault
+from rtocl.risk.coded_columns import words_of
 from rtocl.risk.cohort_table import IDENTIFIER_NAMES, repeats, words
 from rtocl.risk.context import ContextInput
 from rtocl.risk.model import DoseInput
@@ -18,6 +20,7 @@ from rtocl.risk.simulation import SIMULATED, SOURCE_COLUMN, TRUE_RISK_COLUMN
 from rtocl.risk.table import Table
 from rtocl.risk.units import split_header
 from rtocl.risk.validation import auc
+from rtocl.risk.value_labels import means_missing
 
 _FEWEST_EVENTS = 10
 _EVENTS_PER_INPUT = 10
@@ -75,9 +78,14 @@ def make_training_set(
                 "give --time and --horizon."
             )
         skipped = {*identifiers, *times, *((SOURCE_COLUMN, TRUE_RISK_COLUMN) if simulated else ())}
+        for name in [name for name in others if name not in skipped and _has_no_value(name, table)]:
+            skipped.add(name)
+            warnings.append(f"{name} is left out, as it is {fault(next(filter(None, table.columns[name])))}")
         chosen = [name for name in others if name not in skipped]
         if identifiers:
             warnings.append(f"Left out as identifiers, dates or free text: {_some(identifiers)}.")
+    for name in chosen:
+        table.check_readable(name, takes_dates=not any(isinstance(cell, float) for cell in table.columns[name]))
     if constant := [name for name in (*bound, *chosen) if len(set(table.columns[name]) - {None}) < 2]:
         if constant[0] in bound:
             raise InputError(
@@ -107,6 +115,11 @@ def _is_follow_up(name: str) -> bool:
     return bool(own & _TIME_WORDS) and not own & {"age", "treatment", "rt", "smoking", "quit"}
 
 
+def _has_no_value(name: str, table: Table) -> bool:
+    cells = [cell for cell in table.columns[name] if cell is not None]
+    return bool(cells) and all(isinstance(cell, Unreadable) for cell in cells)
+
+
 def _mostly_numbers(name: str, table: Table) -> bool:
     cells = [cell for cell in table.columns[name] if cell is not None]
     return sum(isinstance(cell, float) for cell in cells) > len(cells) / 2
@@ -126,8 +139,12 @@ def _kind(name: str, table: Table) -> ContextInput:
     texts = {cell for cell in cells if isinstance(cell, str)}
     if all(isinstance(cell, float) for cell in cells) and not set(cells) <= {0.0, 1.0}:
         return ContextInput(name, unit=table.unit(name))
+    answer = ContextInput(name, yes_no=True)
     try:
-        table.values(answer := ContextInput(name, yes_no=True))
+        table.values(answer)
+        # Labels such as "none" and "concurrent" stay categories, so that they can be given again as words.
+        for text in texts:
+            answer.parse(None if means_missing(word := words_of(text) or text) else word)
     except InputError:
         pass
     else:
@@ -135,7 +152,7 @@ def _kind(name: str, table: Table) -> ContextInput:
     # Stages like 1, 2, 3a are categories. Among many different numbers, text is a slip, and parsing will report it.
     if _mostly_numbers(name, table) and len(set(cells) - texts) > 6:
         return ContextInput(name, unit=table.unit(name))
-    spellings = Counter(cell if isinstance(cell, str) else f"{cell:g}" for cell in cells)
+    spellings = Counter(str(cell) if isinstance(cell, str) else f"{cell:g}" for cell in cells)
     commonest = {spelling.casefold(): spelling for spelling, _ in reversed(spellings.most_common())}
     if len(commonest) > _MOST_CATEGORIES:
         raise InputError(f"{table.source}: {name} has {len(commonest)} different texts. Group them, or leave it out.")

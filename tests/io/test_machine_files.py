@@ -6,6 +6,7 @@ from rtocl.dose.mcsquare.machine_text import beam_model_text
 from rtocl.dose.proton.machine import GENERIC_MACHINE
 from rtocl.io.beam_model import read_beam_model
 from rtocl.io.calibration_file import read_calibration
+from rtocl.io.collimator_file import load_collimator
 from tests.helpers import run
 
 CURVE = [(-1000, 0.001), (-700, 0.3), (0, 1.0), (100, 1.08), (1500, 1.8)]
@@ -57,6 +58,12 @@ def test_a_wrong_beam_model_is_refused_by_name(tmp_path, old, new, said):
         ("a.csv", "Stopping power;HU\n" + "".join(f"{value};{hu}\n".replace(".", ",") for hu, value in CURVE[::-1])),
         ("a.csv", "Plug,HU,RSP\n" + "".join(f"plug {hu},{hu},{value}\n" for hu, value in CURVE)),
         ("a.txt", "# HU\tSPR\n" + "".join(f"{hu}\t\t{value} # a plug\n" for hu, value in CURVE)),
+        ("a.txt", "HU,RSP\n" + "".join(f"{hu},{value}\n" for hu, value in CURVE)),
+        ("a.txt", '"HU","RSP"\n' + "".join(f'"{hu}","{str(value).replace(".", ",")}"\n' for hu, value in CURVE)),
+        ("a.txt", "Plug,HU,RSP\n" + "".join(f"plug {hu},{hu},{value}\n" for hu, value in CURVE)),
+        ("a.txt", "Plug\tRSP\tCT number\n" + "".join(f"a plug\t{value}\t{hu}\n" for hu, value in CURVE)),
+        ("a.dat", "At 120 kV and 200 mA\nNo HU SD RSP\n" + "".join(f"1  {hu}  9  {value}\n" for hu, value in CURVE)),
+        ("a.txt", "RSP HU\n" + "".join(f"{value:.3f} {hu}\n".replace(".", ",") for hu, value in CURVE)),
     ],
 )
 def test_a_table_of_stopping_powers_is_followed(tmp_path, name, text):
@@ -84,6 +91,18 @@ def test_a_wrong_calibration_is_refused_by_name(tmp_path, header, rows, said):
     (path := tmp_path / "ct.csv").write_text("\n".join([header, *(f"{a},{b}" for a, b in rows)]))
     with pytest.raises(rtocl.InputError, match=f"ct.csv: .*{said}"):
         read_calibration(path)
+
+
+def test_an_hu_with_a_thousands_separator_is_asked_about(tmp_path):
+    (path := tmp_path / "ct.txt").write_text("HU\tRSP\n" + "".join(f"{hu:,}\t{value}\n" for hu, value in CURVE))
+    with pytest.raises(rtocl.InputError, match="Write -1000 or -1"):
+        read_calibration(path)
+
+
+def test_a_collimator_may_have_units(tmp_path):
+    (path := tmp_path / "mlc.toml").write_text(f'leaf_widths_mm = {["0,5 cm"] * 20}\ntransmission = "1.5%"')
+    collimator = load_collimator(path)
+    assert (collimator.leaf_widths_mm, collimator.transmission) == ((5,) * 20, 0.015)
 
 
 def test_a_plan_uses_and_keeps_the_users_files(small_dicom, small_protocol, small_plan, tmp_path):

@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 import rtocl
-from rtocl.io.protocol_file import read_protocol
+from rtocl.io.protocol_file import ProtocolData, read_protocol
 from rtocl.protocol.protocol import BUILT_IN
 from tests.helpers import APPELT, write_protocol
 
@@ -112,3 +112,47 @@ def test_context_as_people_save_it(small_plan, tmp_path, name, content):
 def test_a_protocol_may_have_decimal_commas_and_any_case_in_its_goals(small_patient, tmp_path):
     plan = rtocl.plan(small_patient, write_protocol(tmp_path, ["ptv d95 >= 50,5 gy", "Spinal cord Dmax ≤ 45Gy"]))
     assert [goal.goal for goal in plan.goals] == ["PTV D95 >= 50.5 Gy", "SpinalCord Dmax <= 45 Gy"]
+
+
+def test_a_protocol_may_have_units_and_any_case_in_its_values(tmp_path):
+    (path := tmp_path / "mine.toml").write_text(
+        'prescription = "60 Gy"\nptv_margin_mm = "0,7 cm"\ndelivery.technique = "VMAT"\n'
+        'robustness.range_percent = "3 %"\nbeams.gantry_deg = ["90 deg", 180]'
+    )
+    protocol = read_protocol(path)
+    assert (protocol.targets, protocol.ptv_margin_mm, protocol.delivery.technique) == ({"PTV": 60}, 7, "vmat")
+    assert (protocol.uncertainty.range_percent, protocol.beams.gantry_deg) == (3, (90, 180))
+    assert rtocl.load_protocol({"prescription": {"A": "5040 cGy", "a": 50.4}}).prescription_gy == 50.4
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "message"),
+    [
+        (read_protocol, "prescription = { PTV = 60, ptv = 50 }", "both 'PTV' and 'ptv'"),
+        (read_protocol, "prescription = { PTV_Low = 60, PTV_LOW = 50 }", "both"),
+        (read_protocol, 'structures = { Ring = "PTV + 5 mm", ring = "PTV + 9 mm" }', "both"),
+        (read_protocol, 'robustness.covered = { PTV = "CTV", Ptv = "GTV" }', "both"),
+        (read_protocol, 'prescription = "6,000 cGy"', "two ways"),
+        (read_protocol, "prescription = true", "must be a number"),
+        (read_protocol, "prescription = 60 Gy", "line 1, 'prescription = 60 Gy'. Put text and units in straight"),
+        (read_protocol, "fractions = 5\nfractions = 6", "line 2.*twice"),
+        (read_protocol, 'beams = 3\ngoals = "x"', "goals must be a list in square brackets; beams must be a table"),
+        (rtocl.load_context, "age = 60\nAge = 70", "both 'age' and 'Age'"),
+        (rtocl.load_context, "age = [[60]]", "must be a number"),
+        pytest.param(read_protocol, f"fractions = {'9' * 5000}", "thousands of digits", id="digits"),
+        pytest.param(read_protocol, f"prescription = {'9' * 400}", "must be a number", id="overflow"),
+        pytest.param(read_protocol, f"goals = {'[' * 600}{']' * 600}", "too deeply", id="lists"),
+        pytest.param(read_protocol, f"a{'.a' * 50_000} = 1", "too deeply", id="keys"),
+        pytest.param(read_protocol, f"structures.A = '{'(' * 600}B{')' * 600}'", "600 deep", id="brackets"),
+        pytest.param(rtocl.load_context, f'{{"age": {"9" * 5000}}}', "thousands of digits", id="json"),
+    ],
+)
+def test_unclear_or_endless_text_is_refused_in_plain_words(tmp_path, read, text, message):
+    (path := tmp_path / "mine.toml").write_text(text)
+    with pytest.raises(rtocl.InputError, match=f"mine.toml: .*{message}"):
+        read(path)
+
+
+def test_a_stored_protocol_opens_with_keys_that_would_be_asked_about():
+    stored = {"prescription": {"Boost": 60, "boost": 50}}
+    assert ProtocolData.model_validate(stored).build().targets == stored["prescription"]

@@ -39,7 +39,7 @@ def test_a_formula_gives_its_value_also_after_saving(tmp_path, risk, expected):
         ("logistic(mld * mhd)", "cannot be multiplied"),
         ("logistic(mld ** 2 + mhd)", "not understood"),
         ('logistic(mld + mhd + open("x"))', "not understood"),
-        ("logistic(0,1 * mld + mhd)", "around one sum"),
+        ("logistic(mld, mhd)", "around one sum"),
         ("logistic(0.1 mld + mhd)", "a \\* in each product"),
         ("logistic(mld + mdh)", "'mhd'.* is not in"),
         ("cox(mld + mhd)", "baseline survival"),

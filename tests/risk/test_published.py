@@ -90,3 +90,18 @@ def test_seppenwooldes_risk_on_a_real_dose_follows_the_fractions(real_dicom):
     risks = [rtocl.predict_risk("rp-lkb-seppenwoolde-2003", scaled, fractions=n)[0] for n in (15, 30)]
     assert risks == pytest.approx([0.150, 0.074], abs=0.002)
     assert risk("rp-lkb-seppenwoolde-2003", mld=scaled.metric("Lungs-GTV", "Dmean")) == pytest.approx(0.098, abs=0.002)
+
+
+def test_context_is_described_as_its_source_codes_it():
+    assert "quit less than 3 months ago" in str(rtocl.load_model("rp2-niezink-2023").context[1])
+    assert "yes is a bit" in str(rtocl.load_model("xerostomia-beetz-2012").context[0])
+    assert risk("xerostomia-beetz-2012", parotid_contra=26, baseline_xerostomia="yes") == pytest.approx(
+        1 / (1 + math.exp(1.443 - 0.047 * 26 - 0.72))
+    )
+
+
+def test_a_stored_model_with_other_caveats_is_still_the_published_one():
+    model = rtocl.load_model("rp2-niezink-2023")
+    context = tuple(replace(each, description="other words") for each in model.context)
+    assert is_published(replace(model, limits="Other words.", context=context))
+    assert not is_published(replace(model, fraction_gy=3.0))

@@ -65,14 +65,19 @@ def _axis(lower: float, upper: float) -> Floats:
     return np.r_[fine[0] - outer[::-1], fine, fine[-1] + outer]
 
 
+def check_views(directions: int, voxels: int) -> None:
+    size_caps.check_memory(
+        f"The dose from {directions} directions", 2 * _ENTRY * directions * voxels, "Use a coarser --grid."
+    )
+
+
 class Views:
     """Doses are of `voxels`, in their order, and `chosen` are places among those."""
 
     def __init__(
         self, medium: Medium, grid: Grid, voxels: Ints, beams: Sequence[Beam], frame: Frame, head_scatter: float
     ) -> None:
-        needed = 2 * _ENTRY * len(beams) * len(voxels)
-        size_caps.check_memory(f"The dose from {len(beams)} directions", needed, "Use a coarser --grid.")
+        check_views(len(beams), len(voxels))
         box = np.array([frame.open_mm, frame.rows_mm[[0, -1]]]).T
         xs, ys = _axis(*box[:, 0]), _axis(*box[:, 1])
         sigmas = _WIDTHS * math.sqrt(blur_mm2(grid))

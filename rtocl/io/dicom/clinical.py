@@ -47,13 +47,12 @@ class Treated:
                 chosen = replace(
                     chosen, structure_set=export.structure_sets.index(structure_set_of(export, course)) + 1
                 )
-            patient = read_patient(export, chosen)
+            patient = read_patient(export, chosen, course=course)
             doses = [course.number(dose) for dose in course.doses] if chosen.doses else []
             options = (*read_options(export, chosen), *commands.flags(rtdose=doses, dose_scale=chosen.dose_scale))
-            plans = list({plan.uid: plan for dose in course.doses for plan in dose.plans}.values())
-            is_ion = any(plan.is_ion for plan in plans) if plans else course.doses[0].first.dose_type == "EFFECTIVE"
+            plans = [plan for plan in course.own_plans if plan.is_for_treatment]
             patient = replace(patient, read_seconds=time.perf_counter() - started, read_options=options)
-            return cls(patient, plans, course.stated, "proton" if is_ion else "photon")
+            return cls(patient, plans or course.own_plans, course.stated, course.modality)
 
     def beams(self, engine: Engine) -> tuple[ClinicBeams, str]:
         """The clinic's, or none; and which they are, in words."""
@@ -63,7 +62,7 @@ class Treated:
         (plan,) = self.plans
         try:
             if not isinstance(engine, ProtonEngine):
-                return ClinicBeams(fixed_beams(plan)), "The beams' directions are the clinic's."
+                return ClinicBeams(fixed_beams(plan.without_images())), "The beams' directions are the clinic's."
             listed = [engine.machine.shifter] if engine.machine.shifter else []
             (machine, parts), *others = IonPlan(plan.file).on(engine.machine, listed, {})[0].items()
         except InputError as error:

@@ -38,6 +38,7 @@ class Roi:
         fault: Why it cannot be used, if so.
     """
 
+    number: int | None
     name: str
     kind: str
     density: Density | None
@@ -48,7 +49,7 @@ class Roi:
     fault: str
 
     @classmethod
-    def of(cls, name: str, observation: Dataset, frame: str, contours: list[Dataset]) -> "Roi":
+    def of(cls, number: int | None, name: str, observation: Dataset, frame: str, contours: list[Dataset]) -> "Roi":
         kinds = [str(contour.get("ContourGeometricType") or "CLOSED") for contour in contours]
         closed = [_points(contour) for contour, kind in zip(contours, kinds, strict=True) if kind.startswith("CLOSED")]
         rings, fault = [points for points in closed if len(points) >= 3], ""
@@ -58,7 +59,8 @@ class Roi:
             fault = "has contours that are not on axial planes, as from a gantry tilt"
         exclusive = any(kind.endswith("XOR") for kind in kinds)
         kind, density = str(observation.get("RTROIInterpretedType") or "").strip().upper(), _density(observation)
-        return cls(name, kind, density, frame, [] if fault else rings, exclusive, len(contours) - len(rings), fault)
+        skipped = len(contours) - len(rings)
+        return cls(number, name, kind, density, frame, [] if fault else rings, exclusive, skipped, fault)
 
     @cached_property
     def heights(self) -> Floats:
@@ -107,7 +109,7 @@ class StructureSet:
                 number, frame = item.ROINumber, str(item.get("ReferencedFrameOfReferenceUID") or "")
                 name = decoded(item.get("ROIName")) or f"ROI {number}"
                 name += f" #{number}" if name in rois else ""
-                rois[name] = Roi.of(name, observations.get(number, Dataset()), frame, contours.get(number, []))
+                rois[name] = Roi.of(number, name, observations.get(number, Dataset()), frame, contours.get(number, []))
         return list(rois.values())
 
     @property

@@ -7,12 +7,15 @@ from itertools import combinations
 
 from rtocl._runtime.arrays import Floats
 from rtocl.errors import InputError, located
+from rtocl.evaluation.phases import Fractionation, fractionate
 from rtocl.evaluation.prescribed import Stated
 from rtocl.io.dicom.doses import total
 from rtocl.io.dicom.export import Export, choose
+from rtocl.io.dicom.phases import parts_of, why_rivals
 from rtocl.io.dicom.plan_doses import SESSION_PARTS, PlanDose, fingerprints, is_same
-from rtocl.io.dicom.plan_facts import PlanFacts, total_fractions
+from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.selection import Selection
+from rtocl.io.dicom.stated_doses import Reading, course_totals, readings
 from rtocl.patient.acceptance import ask
 from rtocl.patient.grid import Image
 
@@ -54,14 +57,50 @@ class Course:
 
     @property
     def fractions(self) -> int | None:
-        return total_fractions([count for dose in self.doses for count in dose.phases])
+        return self.fractionation.fractions
+
+    @property
+    def image(self) -> Image:
+        return self.fractionation.dose
+
+    @property
+    def own_plans(self) -> list[PlanFacts]:
+        """Those of the summed doses."""
+        return list({plan.uid: plan for dose in self.doses for plan in dose.plans}.values())
+
+    @property
+    def modality(self) -> str:
+        """That of the plans or, without any, what the dose refers to or what its type suggests."""
+        known = [dose.is_ion for dose in self.doses if dose.is_ion is not None]
+        is_ion = any(known) if self.own_plans or any(known) else self.doses[0].first.dose_type == "EFFECTIVE"
+        return "proton" if is_ion else "photon"
 
     @cached_property
-    def image(self) -> Image:
+    def fractionation(self) -> Fractionation:
         files = [each.file for dose in self.doses for each in dose.files]
-        if (scale := self.chosen.dose_scale) is not None:
-            return total(files, [scale] * len(files))
-        return total(files, [factor for dose in self.doses for factor in dose.session_factors or [1] * len(dose.files)])
+        factors = [factor for dose in self.doses for factor in dose.factors(self.chosen.dose_scale)]
+        whole, counts = total(files, factors), [count for dose in self.doses for count in dose.phases]
+        if len(counts) == 1 or not all(counts):
+            return Fractionation(whole, counts[0] if all(counts) else None)
+        parts = [
+            part
+            for dose in self.doses
+            for each in self._finest(dose)
+            for part in parts_of(each, whole.grid, self.chosen.dose_scale)
+        ]
+        are_concurrent = any(a.relation(b) == "CONCURRENT" for a, b in combinations(self.own_plans, 2))
+        return fractionate(whole, parts, self.chosen.fractions, are_concurrent=are_concurrent)
+
+    def _finest(self, dose: PlanDose) -> list[PlanDose]:
+        """A sum of phases is split by their own doses, where the export has them all."""
+        if len(dose.phases) == 1:
+            return [dose]
+        for part in dose.parts:
+            if part.phases == dose.phases and is_same(*fingerprints([dose, part])):
+                return [part]
+        summands = sorted(_summands(dose, self._prints), key=self.number)
+        counts = [count for each in summands for count in each.phases]
+        return summands if sorted(counts) == sorted(dose.phases) else [dose]
 
     @property
     def stated(self) -> Stated | None:
@@ -72,14 +111,12 @@ class Course:
             if not dose.first.overview
         ):
             return None
-        plans = list({plan.uid: plan for dose in self.doses for plan in dose.plans}.values())
+        plans = [plan for plan in self.own_plans if plan.is_for_treatment] or self.own_plans
         overviews = [gy for dose in self.doses if not dose.plans for _, gy in dose.first.overview or [(0, None)]]
-        for doses, is_prescription in (
-            ([p.prescription_gy for p in plans], True),
-            ([p.beam_dose_gy for p in plans], False),
-        ):
-            if all(stated := [*doses, *overviews]):
-                return Stated(tuple(filter(None, stated)), self.fractions, is_prescription)
+        by_beams: list[list[Reading]] = [[(gy,)] if (gy := plan.beam_dose_gy) else [] for plan in plans]
+        for each_plan, is_prescription in ((list(map(readings, plans)), True), (by_beams, False)):
+            if all(stated := [*each_plan, *([(gy,)] if gy else [] for gy in overviews)]):
+                return Stated(course_totals(stated), self.fractions, is_prescription)
         return None
 
     @property
@@ -107,6 +144,22 @@ class Course:
             warnings += [*self._repeats(), *self._sessions(needs_course), *self._dose_types()]
         return list(dict.fromkeys([*warnings, *self._left_out(), *self.plans_without_dose]))
 
+    @property
+    def gaps(self) -> list[str]:
+        """Why the dose may be less than that of the whole course. `check` warns of each at length."""
+        scale, gaps = self.chosen.dose_scale, []
+        if any(dose.check_parts({"parts"}) for dose in self.doses):
+            gaps.append("it may be only a part of its plan's")
+        if any(not dose.is_empty for dose in self._unused):
+            gaps.append("another dose is left out")
+        if self.plans_without_dose:
+            gaps.append("another plan has no dose here")
+        if scale is None and any(dose.is_ion and dose.first.dose_type == "PHYSICAL" for dose in self.doses):
+            gaps.append("it lacks the RBE")
+        if scale is None and any(dose.session_factors is None for dose in self.doses):
+            gaps.append("it is of one session")
+        return gaps
+
     @cached_property
     def _prints(self) -> dict[PlanDose, Floats]:
         compared = [*self.doses, *(dose for dose in self.listed if dose not in self.doses and not dose.is_empty)]
@@ -133,6 +186,14 @@ class Course:
                 and _could_hold(self._prints[a], self._prints[b])
             ):
                 finding = f"Dose {self.number(a)} is a sum of plans, which may hold dose {self.number(b)}."
+            elif why := not a.overlaps(b) and why_rivals(a, b, self._prints[a], self._prints[b]):
+                finding = f"Doses {' and '.join(map(str, sorted(map(self.number, (a, b)))))} look like two plans for the same course: {why}."
+                remedy = (
+                    f"Give the one that was delivered, as in --rtdose {self.number(a)}. If each was given in part, "
+                    "export each for the fractions that it was given."
+                )
+                warnings.append(ask("parts", self.chosen.accepted, finding, remedy))
+                continue
             else:
                 if a.overlaps(b) or is_same(self._prints[a], self._prints[b]):
                     warnings.append(f"{pair} are alike, or refer to one plan. Check that both were delivered.")
@@ -174,23 +235,35 @@ class Course:
                 )
         return warnings
 
+    @property
+    def _unused(self) -> list[PlanDose]:
+        """The doses that are not summed, and that no summed one holds or stands in for."""
+
+        def is_held(dose: PlanDose, own: PlanDose) -> bool:
+            return own.overlaps(dose) or dose in _summands(own, self._prints, least=1)
+
+        others = (dose for dose in self.listed if dose not in self.doses)
+        return [dose for dose in others if dose.is_empty or not any(is_held(dose, own) for own in self.doses)]
+
     def _left_out(self) -> list[str]:
-        warnings = []
-        for dose in (dose for dose in self.listed if dose not in self.doses):
-            if dose.is_empty:
-                warnings.append(f"Dose {self.number(dose)} holds only zeros or a difference, and is passed over.")
-            elif not any(own.overlaps(dose) or dose in _summands(own, self._prints, least=1) for own in self.doses):
-                warnings.append(
-                    f"Dose {self.number(dose)} ({dose.description}) is left out. If it is a phase of this course, "
-                    f"add --rtdose {self.number(dose)}."
-                )
-        return warnings
+        return [
+            f"Dose {self.number(dose)} holds only zeros or a difference, and is passed over."
+            if dose.is_empty
+            else f"Dose {self.number(dose)} ({dose.description}) is left out. If it is a phase of this course, "
+            f"add --rtdose {self.number(dose)}."
+            for dose in self._unused
+        ]
 
     @property
     def plans_without_dose(self) -> list[str]:
         doses = [dose for dose in self.listed if dose in self.doses or not dose.is_empty]
         claimed = {plan.uid for dose in doses for plan in dose.plans}
-        free = {plan.uid: plan for plan in self.plans if plan.is_for_treatment and plan.uid not in claimed}
+        free = {
+            plan.uid: plan
+            for plan in self.plans
+            if plan.is_for_treatment and plan.uid not in claimed and not plan.is_rejected
+            if not any(plan.relation(own) == "ALTERNATIVE" for own in self.own_plans)
+        }
         # A dose with a broken reference may be that of any of them.
         unplaced = sum(max(len(dose.first.plans), 1) - len(dose.plans) for dose in doses)
         if len(free) <= unplaced:

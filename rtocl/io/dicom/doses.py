@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,10 @@ from pydicom.dataset import Dataset
 from pydicom.pixels import pixel_array
 
 from rtocl._runtime import size_caps
+from rtocl._runtime.arrays import Floats
 from rtocl.errors import InputError
+from rtocl.evaluation.completeness import computed_box, read_continued
+from rtocl.evaluation.phases import CourseDose
 from rtocl.evaluation.probe import Probe
 from rtocl.io.dicom.files import DicomFile, reading
 from rtocl.io.dicom.volumes import SAME_PLACE_MM, Stack
@@ -157,13 +160,13 @@ class DoseFile:
         return self.dose_type == "ERROR" or self.peak_gy == 0
 
 
-def total(files: Sequence[DicomFile], factors: Sequence[float]) -> Image:
+def total(files: Sequence[DicomFile], factors: Sequence[float]) -> CourseDose:
     """Their weighted sum. Where the grids differ, it is on the finest spacing, over all that any of them covers."""
     images = [
         Image(each.grid, factor * each.values) for each, factor in zip(map(read_dose, files), factors, strict=True)
     ]
     if len(grids := list(dict.fromkeys(image.grid for image in images))) == 1:
-        return Image(grids[0], np.sum([image.values for image in images], axis=0))
+        return CourseDose(grids[0], np.sum([image.values for image in images], axis=0))
     spacing = np.min([grid.spacing_mm for grid in grids], axis=0)
     lower = np.min([grid.origin_mm for grid in grids], axis=0)
     upper = np.max([[grid.axis(dimension)[-1] for dimension in range(3)] for grid in grids], axis=0)
@@ -172,8 +175,21 @@ def total(files: Sequence[DicomFile], factors: Sequence[float]) -> Image:
     size_caps.check_limit(
         f"{files[0].name}: the sum", grid.voxels, size_caps.DOSE_VOXELS, "voxels", "Export the plan's sum."
     )
-    planes = [
-        np.sum([Probe.at(image.grid, points).read(image.values) for image in images], axis=0)
-        for points in map(grid.centres, np.arange(grid.voxels).reshape(size[2], -1))
-    ]
-    return Image(grid, np.reshape(planes, grid.shape))
+    values, continued = np.zeros(grid.shape), np.zeros(grid.shape)
+    for image in images:
+        values += on_grid(image, grid)
+        continued += on_grid(image, grid, is_continued=True)
+    return CourseDose(grid, values, continued=continued)
+
+
+def on_grid(dose: Image, grid: Grid, *, is_continued: bool = False) -> Floats:
+    """Interpolated, plane by plane to save memory. Beyond its own grid it is zero, or else continued."""
+    if dose.grid == grid and not is_continued:
+        return dose.values
+    read = (
+        partial(read_continued, dose, box=computed_box(dose))
+        if is_continued
+        else lambda points: Probe.at(dose.grid, points).read(dose.values)
+    )
+    planes = map(grid.centres, np.arange(grid.voxels).reshape(grid.size[2], -1))
+    return np.reshape([read(points) for points in planes], grid.shape)

@@ -7,6 +7,7 @@ from rtocl.errors import InputError, located
 from rtocl.io.dicom.contours import StructureSet
 from rtocl.io.dicom.selection import Selection
 from rtocl.patient.anatomy import Anatomy, Drawing, standardise
+from rtocl.patient.levels import LevelEvidence
 from rtocl.patient.names import quoted, resolve_choices, spelling
 
 
@@ -44,9 +45,9 @@ def read_drawing(
     return Drawing(structures, {roi.name: roi.kind for roi in rois}, faults, foreign), warnings
 
 
-def read_anatomy(drawn: StructureSet, drawing: Drawing, chosen: Selection) -> Anatomy:
+def read_anatomy(drawn: StructureSet, drawing: Drawing, chosen: Selection, evidence: LevelEvidence | None) -> Anatomy:
     with located(drawn.file.name):
-        return standardise(drawing, chosen.structures, chosen.accepted)
+        return standardise(drawing, chosen.structures, chosen.accepted, evidence)
 
 
 def _of_other_frames(drawn: StructureSet, frame: str, ignored: list[str]) -> list[str]:

@@ -10,14 +10,15 @@ from rtocl.io.dicom.contours import Roi, StructureSet
 from rtocl.io.dicom.course import Course
 from rtocl.io.dicom.ct import Series
 from rtocl.io.dicom.export import Export, on_slices
-from rtocl.io.dicom.files import DicomFile
 from rtocl.io.dicom.ion_plan import IonPlan
 from rtocl.io.dicom.load import read_patient
 from rtocl.io.dicom.plan_doses import PlanDose
-from rtocl.io.dicom.plan_facts import PlanFacts, total_fractions
+from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.selection import Selection
+from rtocl.io.dicom.stated_doses import prescription_gy
 from rtocl.io.dicom.treatments import read_treatment
 from rtocl.patient.anatomy import Drawing, bridge_gaps
+from rtocl.patient.levels import describe_levels
 from rtocl.patient.patient import Patient
 
 _Data = dict[str, Any]
@@ -39,7 +40,7 @@ def describe(export: Export, chosen: Selection) -> _Data:
         },
         "series": [_tried({"name": str(each)}, _series, each) for each in export.series],
         "structure_sets": [_tried({"name": str(each)}, _structures, each) for each in export.structure_sets],
-        "plans": [_tried({"name": str(IonPlan(file))}, _plan, file) for file in found["RTPLAN"]],
+        "plans": [_tried({"name": str(each)}, _plan, each) for each in export.plans],
         "doses": [_tried({"name": str(each)}, _dose, each, chosen) for each in export.doses],
         "planning": _tried({}, _planning, export, chosen),
         "scoring": _tried({}, _scoring, export, chosen),
@@ -86,15 +87,22 @@ def _structures(drawn: StructureSet) -> _Data:
     }
 
 
-def _plan(file: DicomFile) -> _Data:
-    facts = PlanFacts(file)
-    prescribed = {"prescription_gy": facts.prescription_gy}
-    if "IonBeamSequence" not in file.header:
-        return {"fractions": [group.fractions for group in facts.groups], "beams": [], **prescribed}
-    beams = IonPlan(file).beams
+def _plan(plan: PlanFacts) -> _Data:
+    is_set_up = any(group.sources for group in plan.every_group if group not in plan.groups)
+    prescribed = {
+        "prescription_gy": prescription_gy(plan),
+        "fractions": [group.fractions for group in plan.groups],
+        "notes": [
+            *([] if plan.is_for_treatment else ["It is for images or for checks, and is no part of the course."]),
+            *(["It is marked as rejected."] if plan.is_rejected else []),
+            *(["A further fraction group has few MU, and is taken for images."] if is_set_up else []),
+        ],
+    }
+    if not plan.is_ion:
+        return {**prescribed, "beams": []}
+    beams = IonPlan(plan.file).beams
     return {
         **prescribed,
-        "fractions": list(dict.fromkeys(beam.fractions for beam in beams)),
         "beams": [
             {
                 "name": beam.name,
@@ -112,11 +120,12 @@ def _plan(file: DicomFile) -> _Data:
 
 
 def _dose(dose: PlanDose, chosen: Selection) -> _Data:
-    notes, image = Course([dose], [dose], (), chosen).check(needs_course=False), dose.image()
+    course = Course([dose], [dose], (), chosen)
+    notes, image = course.check(needs_course=False), dose.image()
     return {
         "summation_type": dose.kind,
         "dose_type": dose.first.dose_type,
-        "course_fractions": total_fractions(dose.phases),
+        "course_fractions": course.fractions,
         "size": image.grid.size,
         "spacing_mm": image.grid.spacing_mm,
         "max_gy": float(image.values.max()),
@@ -137,7 +146,11 @@ def _levels(patient: Patient) -> list[str]:
     if len(doses) == len(patient.levels) > 1:
         unsettled.pop("PTV", None)
     notes = [f"{name} is not settled: {why}" for name, why in unsettled.items()]
-    return [f"Dose levels by name: {', '.join(doses)}.", *notes] if doses else notes
+    return (
+        [f"Dose levels by name: {', '.join(doses)}.", *notes]
+        if doses and not describe_levels(patient.levels)
+        else notes
+    )
 
 
 def _planning(export: Export, chosen: Selection) -> _Data:
@@ -161,7 +174,8 @@ def _scoring(export: Export, chosen: Selection) -> _Data:
     unsettled = [
         f"{name} is not settled: {why}" for name, why in getattr(treatment.structures, "unsettled", {}).items()
     ]
-    notes = [*treatment.notes, *unsettled, *treatment.warnings, *treatment.uncovered(treatment.origins)]
+    doubts = filter(None, [treatment.fraction_doubt])
+    notes = [*treatment.notes, *doubts, *unsettled, *treatment.warnings, *treatment.uncovered(treatment.origins)]
     return {
         "structures": _named(treatment),
         "fractions": [treatment.fractions] if treatment.fractions else [],

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 from rtocl._runtime import progress
 from rtocl.errors import located
+from rtocl.io.dicom import level_evidence
 from rtocl.io.dicom.contours import StructureSet
+from rtocl.io.dicom.course import Course
 from rtocl.io.dicom.ct import Series
 from rtocl.io.dicom.drawings import different_patients, read_anatomy, read_drawing
 from rtocl.io.dicom.export import Export, on_slices
@@ -35,15 +37,18 @@ SYNTHETIC_MARK = "rtocl synthetic patient"
 _CLOSE_AGREEMENT = 0.9
 
 
-def read_patient(export: Export, chosen: Selection, plan: DicomFile | None = None) -> Patient:
-    """With a plan to recompute, no target or organ is needed."""
+def read_patient(
+    export: Export, chosen: Selection, plan: DicomFile | None = None, course: Course | None = None
+) -> Patient:
+    """With a plan to recompute, no target or organ is needed. With a course, its dose is to be adapted."""
     export.found.need("CT", "CT slices", "Export the planning CT with its RT Structure Set.")
     drawn = export.structure_set(chosen.structure_set, plan)
     series = export.series_for(drawn, chosen.series)
     ct, first = series.scan, series.first
     progress.report("Reading structures")
     drawing, remarks = read_drawing(drawn, chosen, first.text("FrameOfReferenceUID"), ct.image.grid.spacing_mm[2])
-    anatomy = read_anatomy(drawn, drawing, chosen)
+    evidence = level_evidence.of_course(course, drawn) if course else level_evidence.of_export(export, drawn)
+    anatomy = read_anatomy(drawn, drawing, chosen, None if plan else evidence)
     warnings = [*export.found.warnings, *ct.warnings, *remarks]
     if first.text("PatientComments") == SYNTHETIC_MARK:
         warnings.append(SYNTHETIC_WARNING)

@@ -9,7 +9,7 @@ from warnings import warn
 from rtocl._runtime.arguments import AnyPath
 from rtocl._runtime.threads import in_threads
 from rtocl.evaluation.fractionation import Correction
-from rtocl.evaluation.metrics import STANDARD_METRICS, Feature, Metric
+from rtocl.evaluation.metrics import STANDARD_METRICS, Feature, TypedMetric
 from rtocl.evaluation.treatment import Treatment
 from rtocl.io.dicom.export import Export
 from rtocl.io.dicom.files import scan
@@ -35,7 +35,7 @@ def dvh(
     Args:
         rtstruct: An RT Structure Set file.
         rtdose: An RT Dose file, or a folder or archive with one dose or the doses of a plan's beams.
-        metrics: Such as "D95", "V20" or "D0.03cc". By default the usual twelve.
+        metrics: Such as "D95", "V20", "D0.03cc" or "Mean[cGy]". By default the usual twelve.
         doses: Where there are several, the one to use or those to sum: by number, file name or plan label, or "all".
         accept: Checks that are to warn and not to stop, such as "frame". An error names its check.
         dose_scale: A factor on the dose, such as the number of fractions for the dose of one.
@@ -43,7 +43,7 @@ def dvh(
         eqd2: An alpha/beta ratio in Gy. Every metric without a correction of its own is then of EQD2.
 
     Returns:
-        For each structure, the value of each metric, in Gy, % or cc.
+        For each structure, the value of each metric, in Gy, % or cc, or in the unit that its square brackets name.
 
     Raises:
         InputError: If the files cannot be read, or a check fails. The message names the option that settles it.
@@ -54,17 +54,20 @@ def dvh(
         66
     """
     shared = None if eqd2 is None else Correction.parse(f"EQD2({eqd2:g})")
-    asked = map(Metric.parse, metrics) if metrics else STANDARD_METRICS
-    wanted = {str(metric): metric.of(metric.correction or shared) for metric in asked}
+    asked = [TypedMetric.parse(text, shared) for text in metrics] if metrics else map(TypedMetric, STANDARD_METRICS)
+    wanted = {str(each): replace(each, metric=each.metric.of(each.metric.correction or shared)) for each in asked}
     whole = read_dose_and_structures(
         Path(rtstruct), Path(rtdose), Selection(doses=doses, accept=accept, dose_scale=dose_scale, fractions=fractions)
     )
-    warnings = [*whole.warnings, *whole.assumptions(wanted.values())]
+    warnings = [*whole.warnings, *whole.assumptions([each.metric for each in wanted.values()])]
 
     def measure(name: str) -> tuple[dict[str, float], list[str]]:
         # One structure at a time, because a set may have hundreds and each one's samples take megabytes.
         one = replace(whole)
-        row = {key: one.evaluator.measure(Feature(name, metric), one.dose) for key, metric in wanted.items()}
+        row = {
+            key: each.scale * one.evaluator.measure(Feature(name, each.metric), one.dose)
+            for key, each in wanted.items()
+        }
         return row, one.uncovered([name])
 
     rows = in_threads([partial(measure, name) for name in whole.structures], "Measuring structures")

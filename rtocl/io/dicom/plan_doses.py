@@ -14,7 +14,7 @@ from rtocl.errors import InputError
 from rtocl.evaluation.probe import Probe
 from rtocl.io.dicom.doses import DoseFile, Piece, total
 from rtocl.io.dicom.files import DicomFile
-from rtocl.io.dicom.plan_facts import FractionGroup, PlanFacts, total_fractions
+from rtocl.io.dicom.plan_facts import FractionGroup, PlanFacts
 from rtocl.patient.acceptance import ask
 from rtocl.patient.grid import Image
 
@@ -33,11 +33,13 @@ class PlanDose:
 
     Attributes:
         is_guessed: Whether the plan was taken for want of another, as the reference to it is broken.
+        parts: The doses of its beams or fraction groups, where the export has those too.
     """
 
     files: Sequence[DoseFile]
     plans: Sequence[PlanFacts] = ()
     is_guessed: bool = False
+    parts: Sequence["PlanDose"] = ()
 
     @property
     def first(self) -> DoseFile:
@@ -95,8 +97,12 @@ class PlanDose:
         factors = [counts.get(each.pieces[0].group, 0) if each.pieces else only for each in self.files]
         return factors if all(factors) else None
 
-    def image(self) -> Image:
-        return total([each.file for each in self.files], self.session_factors or [1] * len(self.files))
+    def factors(self, scale: float | None) -> Sequence[float]:
+        """For each file. The user's scale takes the place of the sessions."""
+        return [scale] * len(self.files) if scale is not None else self.session_factors or [1] * len(self.files)
+
+    def image(self, scale: float | None = None) -> Image:
+        return total([each.file for each in self.files], self.factors(scale))
 
     @cached_property
     def peak_gy(self) -> float:
@@ -112,9 +118,8 @@ class PlanDose:
         """Without a file's name, which may be the patient's."""
         kind = f"{len(self.files)} files of type {self.kind}" if len(self.files) > 1 else self.kind or "no stated type"
         peak = "unreadable" if math.isnan(self.peak_gy) else f"up to {self.peak_gy:.2f} Gy"
-        fractions = total_fractions(self.phases)
         words = [kind, self.first.dose_type, "empty" if self.is_empty else peak]
-        words.append(f"{fractions} fraction(s)" if fractions else "fractions unknown")
+        words.append(f"{' + '.join(map(str, self.phases))} fraction(s)" if all(self.phases) else "fractions unknown")
         if self.plans:
             words.append("of the plan " + " and ".join(f"'{plan.label}'" for plan in self.plans))
         return ", ".join(filter(None, words))
@@ -224,7 +229,12 @@ def doses_in(files: Sequence[DicomFile], plans: Sequence[PlanFacts]) -> list[Pla
     if len(doses) > 1:
         summed = {dose.first.plans for dose in doses if dose.is_whole and not dose.is_empty}
         unlinked = [dose for dose in doses if not (dose.is_whole or dose.first.plans) and () in summed]
-        doses = [dose for dose in doses if dose.is_whole or dose.first.plans not in summed] + unlinked
+        parts = [dose for dose in doses if not dose.is_whole and dose.first.plans in summed]
+        doses = [
+            replace(dose, parts=[part for part in parts if part.first.plans == dose.first.plans and part.plans])
+            for dose in doses
+            if dose not in parts
+        ] + unlinked
     return _with_guessed_plan(doses, plans)
 
 

@@ -1,8 +1,9 @@
 """What an RT Plan or an RT Ion Plan says of its course: fractions, beams and the prescribed dose."""
 
+import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,10 +12,11 @@ from pydicom.dataset import Dataset
 from rtocl.errors import InputError, located
 from rtocl.io.dicom.files import DicomFile, reading
 from rtocl.patient.grid import Triple
-from rtocl.protocol.goals import HIGHEST_DOSE_GY
 
-# Portal images take a few MU. A group with less than this share of another's MU a fraction is for set-up.
-_SET_UP_SHARE = 0.1
+# Images take a few MU. A group is for set-up if it has at most so many a fraction, and less than this share of
+# another's. The same holds for a single field, among those that treat, and for a whole plan.
+_SET_UP_MU, _SET_UP_SHARE = 30.0, 0.1
+_IMAGE_MU, _IMAGE_SHARE = 12.0, 0.05
 # Systems write angles with rounding errors. At 200 mm from the axis, this much moves a ray by 0.2 mm.
 _SAME_ANGLE_DEG = 0.05
 # In the description of rtocl's own plans.
@@ -53,9 +55,10 @@ def moves(points: list[Dataset], keyword: str) -> bool:
     return any(angles_differ(angle, angles[0]) for angle in angles)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class PlanFacts:
     file: DicomFile
+    has_images: bool = True
 
     @property
     def uid(self) -> str:
@@ -78,14 +81,28 @@ class PlanFacts:
         found = re.search(GRID_NOTE.replace("{:g}", r"(\d+\.?\d*)"), self.file.text("RTPlanDescription"))
         return float(found[1]) if found and self.file.text("Manufacturer") == "rtocl" else None
 
+    def without_images(self) -> "PlanFacts":
+        """The same plan, whose `read_beams` passes over the fields that only take images."""
+        return replace(self, has_images=False)
+
+    def _is_image(self, group: Dataset, link: Dataset) -> bool:
+        own = next((each for each in self.groups if each.number == int(group.get("FractionGroupNumber") or 1)), None)
+        if own is None:
+            return True
+        return not self.is_ion and (link.get("BeamMeterset") or math.inf) <= min(
+            _IMAGE_MU, _IMAGE_SHARE * (own.meterset or 0)
+        )
+
     def read_beams(self, read: Callable[[Dataset, float, int, str], _T]) -> list[_T]:
-        """`read` gets each treatment beam, its meterset, its fractions and the patient's position."""
+        """`read` gets each beam that gives dose, its meterset, its fractions and the patient's position."""
         header, beams = self.file.header, []
         with reading(self.file.name), located(self.file.name):
             setups = {s.PatientSetupNumber: s.get("PatientPosition") for s in header.get("PatientSetupSequence") or []}
             for group in header.get("FractionGroupSequence") or []:
                 for link in group.get("ReferencedBeamSequence") or []:
                     if not treats(beam := self._beams[link.ReferencedBeamNumber]) or link.get("BeamMeterset") == 0:
+                        continue
+                    if not self.has_images and self._is_image(group, link):
                         continue
                     position = setups.get(beam.get("ReferencedPatientSetupNumber")) or next(iter(setups.values()), "")
                     meterset, fractions = link.get("BeamMeterset"), group.get("NumberOfFractionsPlanned")
@@ -104,8 +121,29 @@ class PlanFacts:
         return "IonBeamSequence" in self.file.header
 
     @property
+    def is_brachytherapy(self) -> bool:
+        return "ApplicationSetupSequence" in self.file.header
+
+    @property
+    def is_rejected(self) -> bool:
+        return self.file.text("ApprovalStatus") == "REJECTED"
+
+    @property
     def is_for_treatment(self) -> bool:
-        return self.file.text("PlanIntent") not in ("VERIFICATION", "MACHINE_QA") and bool(self.groups)
+        if self.file.text("PlanIntent") in ("VERIFICATION", "MACHINE_QA") or not self.groups:
+            return False
+        if self._beams and not any(map(treats, self._beams.values())):
+            return False
+        return self.is_ion or any((group.meterset or math.inf) > 2 * _IMAGE_MU for group in self.groups)
+
+    def relation(self, other: "PlanFacts") -> str:
+        """How either names the other: PREDECESSOR, ALTERNATIVE, CONCURRENT or PRIOR (PS3.3 C.8.8.9). Else empty."""
+        for one, named in ((self, other), (other, self)):
+            with reading(one.file.name):
+                for link in one.file.header.get("ReferencedRTPlanSequence") or []:
+                    if link.get("ReferencedSOPInstanceUID") == named.uid:
+                        return str(link.get("RTPlanRelationship") or "")
+        return ""
 
     @cached_property
     def _beams(self) -> dict[int, Dataset]:
@@ -150,22 +188,8 @@ class PlanFacts:
         """Those that treat, without those for set-up images."""
         with_beams = [group for group in self.every_group if group.sources] or self.every_group
         most = max((group.meterset or 0 for group in with_beams), default=0)
-        return [group for group in with_beams if group.meterset is None or group.meterset >= _SET_UP_SHARE * most]
-
-    @cached_property
-    def prescription_gy(self) -> float | None:
-        """The highest that is prescribed to a target. One for a volume or a site counts before one for a point."""
-        with reading(self.file.name):
-            stated = [
-                (each.get("DoseReferenceStructureType") in ("VOLUME", "SITE"), float(each.TargetPrescriptionDose))
-                for each in self.file.header.get("DoseReferenceSequence") or []
-                if each.get("DoseReferenceType") in (None, "", "TARGET")
-                and (each.get("TargetPrescriptionDose") or 0) > 0
-            ]
-        if not stated:
-            return None
-        dose = max(stated)[1]
-        return dose / 100 if dose > HIGHEST_DOSE_GY else dose  # some systems write cGy
+        least = _SET_UP_SHARE * most if self.is_ion else min(_SET_UP_SHARE * most, _SET_UP_MU)
+        return [group for group in with_beams if group.meterset is None or group.meterset >= least]
 
     @property
     def beam_dose_gy(self) -> float | None:
@@ -173,8 +197,3 @@ class PlanFacts:
         if not (self.groups and all(group.beam_dose_gy and group.fractions for group in self.groups)):
             return None
         return sum((group.beam_dose_gy or 0) * group.fractions for group in self.every_group)
-
-
-def total_fractions(counts: list[int]) -> int | None:
-    """Of the phases of a course. Phases with equally many may as well be given on the same days, so that is unknown."""
-    return sum(counts) if counts and all(counts) and len(set(counts)) == len(counts) else None

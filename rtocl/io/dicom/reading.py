@@ -168,6 +168,8 @@ def recompute(
         result.fractions,
         (*result.warnings, *remarks),
         notes=result.notes,
+        modality=result.modality,
+        fraction_doubt=result.fraction_doubt,
         _study=patient.study,
         _plan=plan,
     )

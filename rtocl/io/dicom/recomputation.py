@@ -12,13 +12,16 @@ from rtocl.dose.photon.leaves import ControlPoints
 from rtocl.dose.proton.engine import ProtonPencilBeam
 from rtocl.dose.regions import dose_region
 from rtocl.errors import located
-from rtocl.evaluation.prescribed import TargetDose, check_recomputed
+from rtocl.evaluation.phases import fractionate
+from rtocl.evaluation.prescribed import Stated, TargetDose, check_recomputed
 from rtocl.evaluation.probe import Probe
 from rtocl.evaluation.treatment import Treatment
 from rtocl.io.dicom.drawings import different_patients
 from rtocl.io.dicom.ion_plan import Delivered
-from rtocl.io.dicom.plan_facts import PlanFacts, total_fractions
+from rtocl.io.dicom.phases import split
+from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.selection import Selection
+from rtocl.io.dicom.stated_doses import readings
 from rtocl.patient.acceptance import ask
 from rtocl.patient.grid import Image
 from rtocl.patient.patient import Patient
@@ -53,8 +56,8 @@ def recompute_dose(
         medium = calibration.apply(ct)
         doses = progress.each(lambda beam: beam.dose(medium, grid, voxels), delivered, "Computing dose")
         values.flat[voxels] = np.sum(doses, axis=0).clip(0)
-    dose = Image(grid, values * (chosen.dose_scale or 1))
-    fractions = total_fractions(list(dict.fromkeys(group.fractions for group in plan.groups)))
+    whole = Image(grid, values * (chosen.dose_scale or 1))
+    dose, fractions, doubt = fractionate(whole, split(whole.values, [plan]), None, are_concurrent=False)
     compared = _compared(plan, dose, patient)
     notes = [f"In {own.name}: {own.median_gy:.4g} Gy, where the plan states {gy:.4g} Gy." for own, gy in compared]
     with located(plan.file.name):
@@ -66,7 +69,14 @@ def recompute_dose(
             warnings.append(ask("prescription", chosen.accepted, finding, remedy))
     notes = notes or ["The plan states no dose to compare this with."]
     return Treatment(
-        dose, patient.structures, patient.origins, fractions, (*patient.warnings, *warnings), notes=tuple(notes)
+        dose,
+        patient.structures,
+        patient.origins,
+        fractions,
+        (*patient.warnings, *warnings),
+        notes=tuple(notes),
+        modality="proton" if plan.is_ion else "photon",
+        fraction_doubt=doubt,
     )
 
 
@@ -77,6 +87,7 @@ def _compared(plan: PlanFacts, dose: Image, patient: Patient) -> list[tuple[Targ
     if plan.beam_dose_gy and len(points) == 1 and (point := points.pop()):
         (value,) = Probe.at(dose.grid, np.array([point])).read(dose.values).tolist()
         compared.append((TargetDose("the plan's dose point", value, value), plan.beam_dose_gy))
-    if stated_gy := plan.prescription_gy or plan.beam_dose_gy:
-        compared.append((TargetDose.of(dose, patient.likely_targets), stated_gy))
+    if totals := [sum(each) for each in readings(plan)] or list(filter(None, [plan.beam_dose_gy])):
+        found = TargetDose.of(dose, patient.likely_targets)
+        compared.append((found, Stated(tuple(totals), None).nearest(found.median_gy)))
     return compared

@@ -6,6 +6,7 @@ from pathlib import Path
 from rtocl.errors import InputError, located
 from rtocl.evaluation.prescribed import TargetDose, check_prescription
 from rtocl.evaluation.treatment import Treatment
+from rtocl.io.dicom import level_evidence
 from rtocl.io.dicom.contours import StructureSet
 from rtocl.io.dicom.course import Course
 from rtocl.io.dicom.drawings import different_patients, read_anatomy, read_drawing
@@ -29,7 +30,7 @@ def read_treatment(export: Export, chosen: Selection) -> Treatment:
     if not course.image.values.any():
         raise InputError(f"{course.file_name}: the dose is zero everywhere. Export the plan with its dose computed.")
     drawing, remarks = read_drawing(drawn, chosen, frame)
-    anatomy = read_anatomy(drawn, drawing, chosen)
+    anatomy = read_anatomy(drawn, drawing, chosen, level_evidence.of_course(course, drawn))
     warnings += [*_check_level(course, anatomy.likely_targets), *remarks, *anatomy.warnings]
     if drawn.file.text("PatientComments") == SYNTHETIC_MARK:
         warnings.append(SYNTHETIC_WARNING)
@@ -40,8 +41,12 @@ def read_treatment(export: Export, chosen: Selection) -> Treatment:
         course.fractions,
         tuple(warnings),
         drawn.file.text("PatientID"),
-        tuple(course.notes),
+        (*course.notes, *anatomy.notes),
         (export.found.path.absolute(), chosen),
+        course.modality,
+        tuple(course.gaps),
+        course.fractionation.doubt,
+        chosen.accepted,
     ).in_fractions(chosen.fractions)
 
 
@@ -63,7 +68,9 @@ def read_dose_and_structures(structure_path: Path, dose_path: Path, chosen: Sele
         drawing, remarks = read_drawing(drawn, chosen, course.doses[0].first.file.text("FrameOfReferenceUID"))
         structures, gaps = bridge_gaps(drawing, {})
         warnings += [*remarks, *(warning for own in gaps.values() for warning in own)]
-        return Treatment(course.image, structures, {}, course.fractions, tuple(warnings)).in_fractions(chosen.fractions)
+        dose, fractions, doubt = course.fractionation
+        whole = Treatment(dose, structures, {}, fractions, tuple(warnings), fraction_doubt=doubt)
+        return whole.in_fractions(chosen.fractions)
 
     if dose_path.is_dir() or dose_path.suffix.lower() == ".zip":
         with scan(dose_path) as found:

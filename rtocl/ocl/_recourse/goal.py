@@ -10,6 +10,7 @@ import numpy as np
 
 from rtocl.errors import InputError
 from rtocl.ocl._embed import Embedding
+from rtocl.ocl._encoding import listed
 from rtocl.ocl._ensemble import Model
 from rtocl.ocl._predictor import Predictor
 from rtocl.ocl._types import Bools, Category, Floats
@@ -42,7 +43,7 @@ class Goal:
 
     def __str__(self) -> str:
         if self.limit is None:
-            return f"the class {self.label!r}"
+            return f"the class {listed([self.label])}"
         return f"an outcome of at {'most' if self.sign > 0 else 'least'} {self.limit:g}"
 
     def holds(self, model: Model, rows: Any) -> Bools:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rtocl.errors import InputError
-from rtocl.ocl._encoding import Column, is_missing
+from rtocl.ocl._encoding import Column, is_missing, listed
 from rtocl.ocl._ensemble import Ensemble, Model
 from rtocl.ocl._recourse.rules import Rules
 from rtocl.ocl._types import Category, Floats
@@ -74,7 +74,7 @@ class Space:
         choices, own = self.choices[name], self.row[name]
         others = () if name in self.rules.immutable else self.rules.categories.get(name, choices)
         for unknown in [each for each in others if each not in choices]:
-            raise InputError(f"'{name}' has no category {unknown!r}. It has: {', '.join(map(repr, choices))}.")
+            raise InputError(f"'{name}' has no category {listed([unknown])}. It has: {listed(choices)}.")
         open_ = {own, *(each for each in others if each is not None and own is not None)}
         return float(open_ == {category}), float(category in open_), 1.0
 

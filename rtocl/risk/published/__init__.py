@@ -1,7 +1,9 @@
 """Models from the literature. Each is a TOML file in this folder."""
 
 import tomllib
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rtocl.ocl import to_json
 from rtocl.risk.described import model_from
@@ -17,8 +19,13 @@ def is_published(model: RiskModel) -> bool:
     """Whether its name on a command line gives this very model."""
     if (known := PUBLISHED.get(model.name)) is None:
         return False
-    same_words = vars(model) | {"predictor": None} == vars(known) | {"predictor": None}
-    return same_words and to_json(model.predictor) == to_json(known.predictor)
+    return _substance(model) == _substance(known) and to_json(model.predictor) == to_json(known.predictor)
+
+
+def _substance(model: RiskModel) -> dict[str, Any]:
+    """Without its caveats, which a stored plan has in the words of the release that wrote it."""
+    context = tuple(replace(each, description="") for each in model.context)
+    return vars(model) | {"predictor": None, "limits": "", "population": "", "context": context}
 
 
 def published_models() -> list[RiskModel]:

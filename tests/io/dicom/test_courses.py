@@ -3,99 +3,12 @@
 import shutil
 
 import pandas as pd
-import pydicom
 import pytest
-from pydicom import uid
 
 import rtocl
 from rtocl.io.dicom.elements import item
 from tests.helpers import remedy, run
-
-RISK = ("risk", "rp-quantec-2010")
-
-
-class Export:
-    def __init__(self, source, folder, whole_gy):
-        self.source, self.folder, self.whole_gy = source, folder, whole_gy
-        folder.mkdir(parents=True)
-        shutil.copy(source / "RS.dcm", folder)
-
-    def _saved(self, dataset, name):
-        dataset.SOPInstanceUID = uid.generate_uid()
-        dataset.save_as(self.folder / f"{name}.dcm")
-        return dataset
-
-    def plan(self, label, fractions, prescription_gy=None, beam_dose_gy=None, groups=()):
-        """`groups` are further ones: their fractions, and their MU as a share of the first group's."""
-        plan = pydicom.dcmread(self.source / "RP.dcm")
-        first = plan.FractionGroupSequence[0]
-        plan.RTPlanLabel, first.NumberOfFractionsPlanned = label, fractions
-        for link in first.ReferencedBeamSequence:
-            link.BeamDose = beam_dose_gy and beam_dose_gy / len(first.ReferencedBeamSequence)
-        for number, (count, share) in enumerate(groups, start=2):
-            meterset = round(share * sum(link.BeamMeterset for link in first.ReferencedBeamSequence), 3)
-            links = [item(ReferencedBeamNumber=1, BeamMeterset=meterset)]
-            plan.FractionGroupSequence.append(
-                item(FractionGroupNumber=number, NumberOfFractionsPlanned=count, ReferencedBeamSequence=links)
-            )
-        if prescription_gy:
-            plan.DoseReferenceSequence = [
-                item(
-                    DoseReferenceStructureType="SITE",
-                    DoseReferenceType="TARGET",
-                    TargetPrescriptionDose=prescription_gy,
-                )
-            ]
-        return self._saved(plan, f"RP-{label}")
-
-    def dose(self, name, share, plans=(), kind="PLAN", dose_type="EFFECTIVE", group=None, **attributes):
-        dose = pydicom.dcmread(self.source / "RD.dcm")
-        dose.DoseGridScaling = f"{dose.DoseGridScaling * (share or 1):.8e}"
-        dose.PixelData = dose.PixelData if share else bytes(len(dose.PixelData))
-        dose.DoseSummationType, dose.DoseType = kind, dose_type
-        dose.ReferencedRTPlanSequence = [
-            item(
-                ReferencedSOPClassUID=plan.SOPClassUID,
-                ReferencedSOPInstanceUID=plan.SOPInstanceUID,
-                ReferencedFractionGroupSequence=[group] if group else [],
-            )
-            for plan in plans
-        ]
-        dose.update(attributes)
-        return self._saved(dose, name)
-
-    def run(self, *options):
-        return run(*RISK, self.folder, *options)
-
-    def share(self, *options):
-        """Of the known dose, in what the command measures."""
-        result = self.run(*options)
-        assert result.exit_code == 0, result.stderr
-        return pytest.approx(float(result.stdout.partition("Dmean = ")[2].split()[0]) / self.whole_gy, abs=0.004)
-
-    def refusal(self, words, *options):
-        result = self.run(*options)
-        assert (result.exit_code, words in result.stderr) == (2, True), result.output
-        return result
-
-
-@pytest.fixture
-def export(small_folder, small_plan, tmp_path):
-    return Export(small_folder / "dicom", tmp_path / "cohort" / "007", small_plan.metric("Lungs-GTV", "Dmean"))
-
-
-def piece(group=1, beam=None, control_points=None):
-    beams = [item(ReferencedBeamNumber=beam)] if beam else []
-    if control_points:
-        start, stop = control_points
-        beams[0].ReferencedControlPointSequence = [
-            item(ReferencedStartControlPointIndex=start, ReferencedStopControlPointIndex=stop)
-        ]
-    return item(ReferencedFractionGroupNumber=group, ReferencedBeamSequence=beams)
-
-
-def absent(photons=False):
-    return item(SOPClassUID=uid.RTPlanStorage if photons else uid.RTIonPlanStorage, SOPInstanceUID=uid.generate_uid())
+from tests.io.dicom.exports import Export, absent, piece
 
 
 @pytest.mark.parametrize("kind", ["PLAN", "FRACTION", "BEAM"])
