@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import rtocl
+from rtocl._runtime.quantities import excerpt, read_number, read_whole_number
 from rtocl.cli.baselines import FromDicom, with_dicom_options
 from rtocl.cli.options import (
     Context,
@@ -127,7 +128,9 @@ def sweep(
         check_out(rtocl.Sweep, out, force=force)
         limits = None
         if max_risk:
-            limits = _steps(max_risk[0], "--max-risk") if ":" in max_risk[0] else number_or_word(max_risk[0])
+            limits = (
+                _steps(max_risk[0], "--max-risk", "fraction") if ":" in max_risk[0] else number_or_word(max_risk[0])
+            )
         varied = {
             key.strip(): _steps(steps, "--vary") if steps else None
             for key, _, steps in (v.partition("=") for v in vary or ())
@@ -149,19 +152,18 @@ def sweep(
     say_written(out)
 
 
-def _steps(text: str, option: str) -> list[float]:
+def _steps(text: str, option: str, unit: str = "") -> list[float]:
     """N even steps from LO to HI, or one number."""
     from rtocl.adaptation.sweep import MOST_POINTS
 
-    try:
-        if ":" not in text:
-            return [float(text)]
-        first, last, steps = text.split(":")
-        low, high, count = float(first), float(last), int(steps)
+    parts = text.split(":")
+    if len(parts) == 1:
+        return [read_number(text, option, unit)]
+    if len(parts) == 3:
+        low, high = (read_number(each, f"A bound of {option}", unit) for each in parts[:2])
+        count = read_whole_number(parts[2], f"The number of steps of {option}")
         if math.isfinite(high - low) and low < high and 2 <= count <= MOST_POINTS:
             return [round(low + (high - low) * i / (count - 1), 12) for i in range(count)]
-    except ValueError:
-        pass
     raise InputError(
-        f"{option} {text} is not understood. Write LO:HI:N, with LO below HI and N from 2 to {MOST_POINTS}."
+        f"{option} {excerpt(text)} is not understood. Write LO:HI:N, with LO below HI and N from 2 to {MOST_POINTS}."
     )

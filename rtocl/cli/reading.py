@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import rtocl
+from rtocl._runtime.quantities import read_number
 from rtocl._runtime.shell import quote
 from rtocl.cli.options import (
     Accept,
@@ -184,10 +185,7 @@ def _thicknesses(settings: list[str] | None) -> dict[str, float]:
     thicknesses = {}
     for text in settings or ():
         name, _, number = text.rpartition("=")  # an ID may hold "=" itself
-        try:
-            thicknesses[name.strip()] = float(number.lower().removesuffix("mm").replace(",", "."))
-        except ValueError:
-            raise InputError(f"--range-shifter {text} is not understood. Write --range-shifter RS1=41.5.") from None
+        thicknesses[name.strip()] = read_number(number, "The thickness in --range-shifter ID=MM", "mm", most=500)
     return thicknesses
 
 

@@ -41,7 +41,8 @@ class Correction:
     def __str__(self) -> str:
         return f"{self.kind}{self.to_fractions or ''}({self.alpha_beta:g})"
 
-    def corrected(self, dose: Any, fractions: int) -> Any:
+    def corrected(self, dose: Any, fractions: Any) -> Any:
+        """Either may be an array, with a value for each point."""
         effect = dose * (dose / fractions + self.alpha_beta)
         return self._dose_of(effect, self.to_fractions) if self.kind == "FX" else effect / self._effect_per_gy(0)
 

@@ -1,5 +1,6 @@
 """Risk models as files: JSON for any model, and TOML for a formula."""
 
+import hashlib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,7 +16,7 @@ from rtocl.io.text import Strict, check_format, in_unit, read_json, read_text, r
 from rtocl.ocl.internal import PredictorData, model_of
 from rtocl.risk.context import ContextInput
 from rtocl.risk.described import model_from
-from rtocl.risk.model import DoseInput, RiskModel
+from rtocl.risk.model import DoseInput, RiskModel, read_from
 from rtocl.risk.published import PUBLISHED
 
 FORMAT = 1
@@ -84,7 +85,7 @@ class ModelData(_Words):
             "context": [asdict(each) for each in model.context],
             "predictor": [PredictorData.of(member) for member in model.predictor.members],
         }
-        return cls.model_validate(vars(model) | data)
+        return cls.model_validate({key: value for key, value in vars(model).items() if key != "_file"} | data)
 
 
 def load_model(name_or_file: AnyPath) -> RiskModel:
@@ -111,8 +112,12 @@ def load_model(name_or_file: AnyPath) -> RiskModel:
             f"'{name_or_file}' is neither a file nor a published model{did_you_mean(str(name_or_file), PUBLISHED)}. "
             f"Use one of {', '.join(PUBLISHED)}, or the path of a model file."
         )
-    if not (path.suffix.lower() == ".json" or read_text(path).lstrip().startswith("{")):
-        return _read_formula(path)
+    is_json = path.suffix.lower() == ".json" or read_text(path).lstrip().startswith("{")
+    model = _read_saved(path) if is_json else _read_formula(path)
+    return read_from(model, (path.name, hashlib.sha256(path.read_bytes()).hexdigest()))
+
+
+def _read_saved(path: Path) -> RiskModel:
     data = read_json(path)
     check_format(data, FORMAT, path, "model")
     checked = validated(ModelData, data, path)
@@ -120,7 +125,7 @@ def load_model(name_or_file: AnyPath) -> RiskModel:
         model = checked.build()
     for each in model.dose.values():
         if doubt := TypedMetric(each.feature.metric).doubt:
-            warn(f"{path}: {doubt}", stacklevel=2)
+            warn(f"{path}: {doubt}", stacklevel=3)
     return model
 
 

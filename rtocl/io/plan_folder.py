@@ -36,6 +36,7 @@ from rtocl.planning.case import Case, Clinical, GoalResult
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
 from rtocl.risk.applied import Applied
+from rtocl.risk.model import file_of, read_from
 from rtocl.risk.requests import BenefitLimit, RiskLimit, RiskTerm, settings
 from rtocl.risk.result import RiskResult
 
@@ -92,6 +93,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
         "risks": [
             {
                 "model": ModelData.of(result.model).model_dump(exclude_defaults=True),
+                "model_file": file_of(result.model),
                 "context": dict(result.applied.context),
                 "request": settings(result.request),
                 **{key: getattr(result, key) for key in ("baseline", "risk", "constraint", "worst_risk", "replanned")},
@@ -273,7 +275,9 @@ def _matrix(stored: dict[str, Any], arrays: dict[str, np.ndarray], patient: Pati
 
 def _risk(stored: dict[str, Any]) -> RiskResult:
     kind = next(kind for key, kind in _REQUESTS.items() if key in stored["request"])
-    request = kind(ModelData.model_validate(stored["model"]).build(), **stored["request"])
+    file = stored.get("model_file")
+    model = read_from(ModelData.model_validate(stored["model"]).build(), file and tuple(file))
+    request = kind(model, **stored["request"])
     context = {key: tuple(value) if isinstance(value, list) else value for key, value in stored["context"].items()}
     values = (stored[key] for key in ("baseline", "risk", "constraint", "worst_risk"))
     return replace(RiskResult(Applied(request, context), *values), replanned=stored.get("replanned"))

@@ -5,46 +5,52 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 
+from rtocl.patient.names import LEFT, LUNG, RIGHT, plain
+from rtocl.patient.organ_names import organ_name
+
 KEYWORDS = ("PatientName", "PatientID", "OtherPatientIDs", "PatientBirthDate", "AccessionNumber")
 HIDDEN = "***"
 # rtocl's own synthetic patient is nobody.
 SYNTHETIC_ID = "SYNTHETIC"
-# Anything shorter would match by chance, as an ID of "1" does.
-_SHORTEST_NAME, _SHORTEST_NUMBER = 3, 4
+# Anything shorter would match by chance, as an ID of "1" does. A structure's name may hold a dose in cGy.
+_SHORTEST_NAME, _SHORTEST_NUMBER, _FEWEST_DIGITS_IN_STRUCTURE = 3, 4, 5
+# Phantoms and teaching cases are named for what they hold, and so are their structures.
+_NO_PERSON = re.compile(
+    rf"{LUNG}s?|{LEFT}|{RIGHT}|[gcip]tv.*|target|phantom|water|test|body|head|neck|heart|cord|breast"
+)
 
 
-def hidden(text: str, attributes: Mapping[str, str], *, only_whole: bool = False) -> str:
+def hidden(text: str, attributes: Mapping[str, str], *, is_structure: bool = False) -> str:
     """The text with stars for each identifier.
 
     Args:
         attributes: The DICOM attributes of `KEYWORDS`.
-        only_whole: Leaves single words of the name. In a structure's name, one such as "Long" may mean something else.
+        is_structure: Whether the text is a structure's name, which goals refer to. Only a long number or a whole
+            name is hidden in one, since a word such as "Long" may as well mean the lung.
     """
-    pattern = _pattern(tuple(attributes.get(keyword, "") for keyword in KEYWORDS), only_whole)
+    pattern = _pattern(tuple(attributes.get(keyword, "") for keyword in KEYWORDS), is_structure)
     return pattern.sub(HIDDEN, text) if pattern else text
 
 
 @lru_cache(maxsize=64)
-def _pattern(values: tuple[str, ...], only_whole: bool) -> re.Pattern[str] | None:
+def _pattern(values: tuple[str, ...], is_structure: bool) -> re.Pattern[str] | None:
     name, patient_id, *others = values
     if patient_id == SYNTHETIC_ID:
         return None
     numbers = [patient_id, patient_id.lstrip("0"), *(each for text in others for each in re.findall(r"[\w-]+", text))]
-    forms = [
-        _words(each)
-        for each in numbers
-        if len(each) >= _SHORTEST_NUMBER + only_whole and not (only_whole and each.isalpha())
-    ]
+    if is_structure:
+        numbers = [each for each in numbers if sum(map(str.isdigit, each)) >= _FEWEST_DIGITS_IN_STRUCTURE]
+    forms = [_words(each) for each in numbers if len(each) >= _SHORTEST_NUMBER]
     for spelling in name.split("="):
         words = _words(spelling)[:4]
+        if is_structure and any(_NO_PERSON.fullmatch(plain(word)) or organ_name(word) for word in words if word[2:]):
+            continue
         forms += [list(pair) for pair in itertools.permutations(words, 2) if _is_long(pair)]
-        forms += [words] if len(words) > 2 else []
-        if not only_whole:
-            forms += [
-                [word]
-                for word in words
-                if not word.isdigit() and len(word) >= (_SHORTEST_NAME if word.isascii() else 2)
-            ]
+        if len(words) > 2:
+            forms.append(words)
+        if not is_structure:
+            names = [word for word in words if not word.isdigit()]
+            forms += [[word] for word in names if len(word) >= (_SHORTEST_NAME if word.isascii() else 2)]
     patterns = [_bounded(words) for words in sorted(filter(None, forms), key=lambda words: -len("".join(words)))]
     return re.compile("|".join(patterns), re.IGNORECASE) if patterns else None
 

@@ -143,7 +143,8 @@ def _as_measured(
         if not groups or measured[name].is_below(measured[groups[-1][0]]):
             groups.append([])
         groups[-1].append(name)
-    levels, known_gy = {}, [*evidence.known_gy, *in_names.values()]
+    levels: dict[str, tuple[float, str]] = {}
+    known_gy = [*evidence.known_gy, *in_names.values()]
     for group in groups:
         shared = next((claims[name] for name in group if name in claims), None)
         shared = (shared[0], "the dose") if shared else (_estimate(measured[group[0]], known_gy), "the dose")

@@ -30,7 +30,7 @@ _LEVELS = {
     "boost": "boost",
     "sib": "boost",
 }
-# The interpreted types (PS3.3 C.8.8.8.1) of what is no tissue. AVOIDANCE is not among them, as clinics give it to organs.
+# The interpreted types (PS3.3 C.8.8.8.1) of what is no tissue. Not AVOIDANCE, which clinics give to organs too.
 NO_ORGAN_TYPES = (
     *("CONTROL", "DOSE_REGION", "TREATED_VOLUME", "IRRAD_VOLUME", "DOSE_MEASUREMENT", "REGISTRATION", "ISOCENTER"),
     *("MARKER", "CONTRAST_AGENT", "BOLUS", "SUPPORT", "FIXATION"),

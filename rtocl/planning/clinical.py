@@ -231,7 +231,7 @@ def _goals(
                 goals.append(Goal(Feature(name, metric), upper, limit / 100))
     return tuple(goals), [
         *(
-            f"{share:.0%} of {name} lies beyond the clinical dose grid. Its clinical mean dose is too low, and is no goal."
+            f"{share:.0%} of {name} lies beyond the clinical dose grid. Its mean dose there is too low to be a goal."
             for name, share in beyond.items()
         ),
         *(f"{each} Its goal is set by the first value." for each in lacking.values()),

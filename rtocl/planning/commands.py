@@ -8,7 +8,7 @@ import numpy as np
 
 from rtocl._runtime import shell
 from rtocl.patient.names import name_key
-from rtocl.risk.model import RiskModel
+from rtocl.risk.model import RiskModel, file_of
 from rtocl.risk.published import is_published
 from rtocl.risk.requests import BenefitLimit, Request, RiskLimit
 
@@ -26,7 +26,10 @@ def flags(**options: Any) -> list[str]:
 
 
 def model_argument(model: RiskModel) -> str:
-    return model.name if is_published(model) else f"{model.name}.json"
+    """A model that was made in Python is named as if it had been saved."""
+    if is_published(model):
+        return model.name
+    return file[0] if (file := file_of(model)) else f"{model.name}.json"
 
 
 def used_facts(context: Mapping[str, Any], models: Iterable[RiskModel]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from rtocl.report.canvas import provenance
 from rtocl.report.dvh import labelled_doses, shown_structures
 from rtocl.report.slider import slider_data, stops_of
 from rtocl.report.verdict import Card, cards_of
-from rtocl.risk.model import RiskModel
+from rtocl.risk.model import RiskModel, file_of
 from rtocl.risk.published import is_published
 
 _LIBRARIES = ("numpy", "scipy", "numba", "shapely", "pydicom")
@@ -82,11 +82,7 @@ def _write(
         commands=commands,
         protocol_file=PROTOCOL_FILE,
         protocol=protocol_text(plan.case.protocol),
-        checksums={
-            model_argument(model): hashlib.sha256(model_text(model).encode()).hexdigest()
-            for model in models
-            if not is_published(model)
-        },
+        checksums={model_argument(model): _checksum(model) for model in models if not is_published(model)},
         versions={"rtocl": __version__, "Python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
         data={
@@ -98,3 +94,7 @@ def _write(
         plotly=get_plotlyjs(),
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def _checksum(model: RiskModel) -> str:
+    return file[1] if (file := file_of(model)) else hashlib.sha256(model_text(model).encode()).hexdigest()

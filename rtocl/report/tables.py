@@ -83,7 +83,8 @@ def metric_table(plan: Plan) -> TextTable:
         verdict = f"soft {'<=' if goal.upper else '>='} {goal.limit:g}: {'met' if result.met else 'MISSED'}"
         goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
     for goal, result in zip(_protocol_goals(plan), plan.protocol_goals, strict=True):
-        verdict = f"protocol {'<=' if goal.upper else '>='} {goal.limit:g}: {'met' if result.met else 'not known' if result.unknown else 'not met'}"
+        word = "met" if result.met else "not known" if result.unknown else "not met"
+        verdict = f"protocol {'<=' if goal.upper else '>='} {goal.limit:g}: {word}"
         goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
     before, rows = plan.baseline_metrics, []
     for name, metric in headlines(plan):

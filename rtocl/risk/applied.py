@@ -143,7 +143,8 @@ def apply(
         raise InputError(f"{GTV_CC.name} is the volume of the GTV. {why_missing('GTV', evaluator.structures)}")
     anew = {role(request) for request in requests}
     every = [*(each.request for each in earlier if role(each.request) not in anew), *requests]
-    applied = [Applied(request, request.model.read_context(context)) for request in every]
+    inputs = {name for request in every for name in request.model.predictor.inputs}
+    applied = [Applied(request, request.model.read_context(context, inputs)) for request in every]
 
     needed = {name for each in applied for name in each.context}
     for each in applied:

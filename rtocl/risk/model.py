@@ -117,6 +117,8 @@ class RiskModel(Printable):
     population: str = ""
     grade: int | None = None
     benefit: bool = False
+    # The name and SHA-256 of the file that it was read from. A changed copy of the model has none.
+    _file: tuple[str, str] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         inputs, described = self.predictor.used, [*self.dose, *(each.name for each in self.context)]
@@ -324,3 +326,14 @@ class RiskModel(Printable):
 
     def show(self, risk: float) -> str:
         return f"at most {risk:g}" if risk in self.ceilings else f"{risk:.4g}"
+
+
+def file_of(model: RiskModel) -> tuple[str, str] | None:
+    """The name and SHA-256 of the file that the model was read from."""
+    return model._file
+
+
+def read_from(model: RiskModel, file: tuple[str, str] | None) -> RiskModel:
+    """Notes the file of a model that was just built."""
+    object.__setattr__(model, "_file", file)
+    return model

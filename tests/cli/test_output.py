@@ -17,7 +17,8 @@ IDENTITY = {"PatientName": "Quixley^Zebulon", "PatientID": "7741936", "PatientBi
 FAULTS = {
     "an identifier": r"(?i)quixley|zebulon|7741936|19431107",
     "a traceback": r"Traceback|\b[A-Z]\w+(?:Error|Exception)\b|\w{3}Warning\b",
-    "a repr": r"\b[A-Z]\w+\(\w+=|<[\w.]+(?: object| at 0x|: )|\bnp\.\w+|\barray\(|\bdtype\b|Path\(|\['|\{'|\('|\bNone\b(?!\.)",
+    "a repr": r"\b[A-Z]\w+\(\w+=|<[\w.]+(?: object| at 0x|: )|\bnp\.\w+|\barray\(|\bdtype\b|Path\("
+    r"|\['|\{'|\('|\bNone\b(?!\.)",
     "no number": r"(?i)(?<![\w-])-?(?:nan|inf|infinity)\b",
 }
 MOST_LINES, MOST_JSON_LINES, LONGEST_LINE = 130, 4000, 600

@@ -81,10 +81,10 @@ class StructureSet:
     @property
     def labels(self) -> list[str]:
         """What a user may call it."""
-        return [self.file.name, self.file.text("StructureSetLabel"), self.file.text("SOPInstanceUID")]
+        return [self.file.path, self.file.text("StructureSetLabel"), self.file.text("SOPInstanceUID")]
 
     def __str__(self) -> str:
-        return f"'{self.labels[1]}' in {self.file.name}"
+        return f"'{self.file.shown(self.labels[1])}' in {self.file.name}"
 
     @cached_property
     def rois(self) -> list[Roi]:
@@ -107,7 +107,7 @@ class StructureSet:
                 raise InputError(f"{self.file.name}: two structures have the same number. Export the set again.")
             for item in sorted(header.StructureSetROISequence, key=lambda item: not contours.get(item.ROINumber)):
                 number, frame = item.ROINumber, str(item.get("ReferencedFrameOfReferenceUID") or "")
-                name = decoded(item.get("ROIName")) or f"ROI {number}"
+                name = self.file.shown(decoded(item.get("ROIName")), is_structure=True) or f"ROI {number}"
                 name += f" #{number}" if name in rois else ""
                 rois[name] = Roi.of(number, name, observations.get(number, Dataset()), frame, contours.get(number, []))
         return list(rois.values())

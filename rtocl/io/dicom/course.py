@@ -114,8 +114,10 @@ class Course:
         plans = [plan for plan in self.own_plans if plan.is_for_treatment] or self.own_plans
         overviews = [gy for dose in self.doses if not dose.plans for _, gy in dose.first.overview or [(0, None)]]
         by_beams: list[list[Reading]] = [[(gy,)] if (gy := plan.beam_dose_gy) else [] for plan in plans]
-        for each_plan, is_prescription in ((list(map(readings, plans)), True), (by_beams, False)):
-            if all(stated := [*each_plan, *([(gy,)] if gy else [] for gy in overviews)]):
+        by_references = [list(readings(plan)) for plan in plans]
+        for each_plan, is_prescription in ((by_references, True), (by_beams, False)):
+            stated: list[list[Reading]] = [*each_plan, *([(gy,)] if gy else [] for gy in overviews)]
+            if all(stated):
                 return Stated(course_totals(stated), self.fractions, is_prescription)
         return None
 
@@ -187,7 +189,8 @@ class Course:
             ):
                 finding = f"Dose {self.number(a)} is a sum of plans, which may hold dose {self.number(b)}."
             elif why := not a.overlaps(b) and why_rivals(a, b, self._prints[a], self._prints[b]):
-                finding = f"Doses {' and '.join(map(str, sorted(map(self.number, (a, b)))))} look like two plans for the same course: {why}."
+                first, second = sorted(map(self.number, (a, b)))
+                finding = f"Doses {first} and {second} look like two plans for the same course: {why}."
                 remedy = (
                     f"Give the one that was delivered, as in --rtdose {self.number(a)}. If each was given in part, "
                     "export each for the fractions that it was given."

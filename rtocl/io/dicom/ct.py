@@ -52,7 +52,7 @@ class Series:
         return [self.first.text("SeriesDescription"), self.first.text("SeriesInstanceUID")]
 
     def __str__(self) -> str:
-        return f"'{self.labels[0]}', {len(self.files)} slices from {self.first.name}"
+        return f"'{self.first.shown(self.labels[0])}', {len(self.files)} slices from {self.first.name}"
 
     @cached_property
     def corners(self) -> Floats:

@@ -1,6 +1,8 @@
 """A structure set as it applies to one image: without what the user leaves out, or what was drawn on another."""
 
 from collections import Counter
+from dataclasses import replace
+from typing import Any
 
 from rtocl._runtime.shell import quote
 from rtocl.errors import InputError, located
@@ -15,7 +17,7 @@ def read_drawing(
     drawn: StructureSet, chosen: Selection, frame: str, slice_mm: float | None = None
 ) -> tuple[Drawing, list[str]]:
     """The ROIs, and warnings. `frame` is the frame of reference of the CT or the dose."""
-    names = [roi.name for roi in drawn.rois]
+    names, chosen = [roi.name for roi in drawn.rois], _as_shown(chosen, drawn)
     ignored = {text: spelling(text, names) for text in chosen.ignore}
     warnings = [*drawn.warnings]
     if unknown := [text for text, name in ignored.items() if name is None]:
@@ -47,7 +49,17 @@ def read_drawing(
 
 def read_anatomy(drawn: StructureSet, drawing: Drawing, chosen: Selection, evidence: LevelEvidence | None) -> Anatomy:
     with located(drawn.file.name):
-        return standardise(drawing, chosen.structures, chosen.accepted, evidence)
+        return standardise(drawing, _as_shown(chosen, drawn).structures, chosen.accepted, evidence)
+
+
+def _as_shown(chosen: Selection, drawn: StructureSet) -> Selection:
+    """A structure whose name holds an identifier may be chosen by the name that its file has."""
+
+    def shown(names: Any) -> Any:
+        return drawn.file.shown(names, is_structure=True) if isinstance(names, str) else list(map(shown, names))
+
+    structures = chosen.structures and {name: shown(own) for name, own in chosen.structures.items()}
+    return replace(chosen, structures=structures, ignore=shown(chosen.ignore))
 
 
 def _of_other_frames(drawn: StructureSet, frame: str, ignored: list[str]) -> list[str]:

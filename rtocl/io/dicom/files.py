@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from pydicom.tag import Tag
 
 from rtocl._runtime import progress, size_caps
 from rtocl.errors import InputError, RtoclError
+from rtocl.patient import identifiers
 
 _Opener = Callable[[], Any]  # of a binary file
 _SYNTAXES = {
@@ -78,13 +79,40 @@ def attribute_name(keyword: str) -> str:
     return f"{dictionary_description(keyword)} {Tag(keyword)}"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class DicomFile:
-    """`header` is all of a file but its pixels."""
+    """A file's header, which is all but its pixels.
 
-    name: str
-    header: Dataset = field(repr=False)  # it names the patient
-    opener: _Opener = field(repr=False)
+    Attributes:
+        typed: The start of its path, as the user gave it.
+        rest: What follows, which is the planning system's choice.
+    """
+
+    typed: str
+    rest: str
+    header: Dataset
+    opener: _Opener
+
+    @property
+    def path(self) -> str:
+        return self.typed + self.rest
+
+    @cached_property
+    def name(self) -> str:
+        """Its path as messages show it."""
+        return self.typed + self.shown(self.rest)
+
+    @cached_property
+    def identity(self) -> dict[str, str]:
+        with reading(self.typed):
+            return {keyword: decoded(self.header.get(keyword)) for keyword in identifiers.KEYWORDS}
+
+    def shown(self, text: str, *, is_structure: bool = False) -> str:
+        """A label or a name from this file, without the patient's identifiers."""
+        return identifiers.hidden(text, self.identity, is_structure=is_structure)
+
+    def __repr__(self) -> str:
+        return self.name
 
     def whole(self) -> Dataset:
         return _parse(self.opener, pixels=True)
@@ -116,7 +144,7 @@ def _parse(opener: _Opener, *, pixels: bool) -> Dataset:
     return dataset
 
 
-def _open(name: str, opener: _Opener, size: int) -> DicomFile | None:
+def _open(typed: str, name: str, opener: _Opener, size: int) -> DicomFile | None:
     """None if the file is not DICOM."""
     with reading(name):
         with opener() as file:
@@ -125,13 +153,13 @@ def _open(name: str, opener: _Opener, size: int) -> DicomFile | None:
         if head[128:] != b"DICM" and head[:2] not in (b"\x02\x00", b"\x08\x00", b"\x00\x08"):
             return None
         size_caps.check_limit(f"{name}: the file", size, size_caps.DICOM_FILE_BYTES, "bytes", "Leave it out.")
-        return DicomFile(name, _parse(opener, pixels=False), opener)
+        return DicomFile(typed, name.removeprefix(typed), _parse(opener, pixels=False), opener)
 
 
 def open_file(path: Path, modality: str) -> DicomFile:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Give the {modality} file.")
-    file = _open(str(path), partial(path.open, "rb"), path.stat().st_size)
+    file = _open(str(path), str(path), partial(path.open, "rb"), path.stat().st_size)
     if file is None or _modality(file) != modality:
         found = "not DICOM" if file is None else f"of modality {_modality(file) or 'unknown'}"
         raise InputError(f"{path}: this file is {found}. Give an {modality} file here.")
@@ -186,8 +214,9 @@ def is_archive(path: Path) -> bool:
 def scan(path: Path) -> Iterator[Found]:
     """Everything at or below a folder, in an archive, or beside a DICOMDIR. The files stay readable in the block."""
     found, seen = Found(path := _root(path)), set()
+    typed = "" if path == Path() else str(path)
     with ExitStack() as stack:
-        entries = []
+        entries, failures = [], []
         for each in files_at(path):
             if (each == path or each.suffix.lower() == ".zip") and is_archive(each):
                 entries += _members(each, stack)
@@ -199,10 +228,10 @@ def scan(path: Path) -> Iterator[Found]:
         for number, (name, opener, size) in enumerate(entries):
             progress.report("Reading DICOM", number / len(entries))
             try:
-                file = _open(name, opener, size)
+                file = _open(typed, name, opener, size)
                 key = file and (modality := _modality(file)) and _identity(file, modality)
             except InputError as error:
-                found.unreadable.append(str(error))
+                failures.append((name, str(error)))
                 continue
             if not file or not key:
                 found.strays += 1
@@ -211,13 +240,18 @@ def scan(path: Path) -> Iterator[Found]:
             else:
                 seen.add(key)
                 found.by_modality.setdefault(modality, []).append(file)
+        # A damaged file's name is checked against the patients of the others.
+        patients = {tuple(file.identity.values()): file for files in found.by_modality.values() for file in files}
+        for name, message in failures:
+            rest = reduce(lambda text, file: file.shown(text), patients.values(), name.removeprefix(typed))
+            found.unreadable.append(message.replace(name, typed + rest))
         yield found
 
 
 def _identity(file: DicomFile, modality: str) -> object:
     """Anonymisers repeat UIDs, so the content decides. Repeated CT slices are found later, by their pixels."""
     if not modality.startswith("RT"):
-        return file.name
+        return file.path
     with reading(file.name), file.opener() as content:
         return hashlib.file_digest(content, "sha1").digest()
 
@@ -253,6 +287,6 @@ def _members(path: Path, stack: ExitStack) -> list[tuple[str, _Opener, int]]:
     )
     if any(member.flag_bits & 1 for member in members):
         raise InputError(f"{path}: the archive has a password. Unpack it, and give the folder.")
-    if inner := [member.filename for member in members if member.filename.lower().endswith(".zip")]:
-        raise InputError(f"{path}: it holds another archive, {inner[0]}. Unpack it, and give the folder.")
+    if any(member.filename.lower().endswith(".zip") for member in members):
+        raise InputError(f"{path}: it holds another archive. Unpack it, and give the folder.")
     return [(f"{path}/{member.filename}", partial(archive.open, member), member.file_size) for member in members]

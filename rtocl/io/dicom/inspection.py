@@ -105,7 +105,7 @@ def _plan(plan: PlanFacts) -> _Data:
         **prescribed,
         "beams": [
             {
-                "name": beam.name,
+                "name": plan.file.shown(beam.name),
                 "gantry_deg": beam.field.beam.gantry_deg,
                 "couch_deg": beam.field.beam.couch_deg,
                 "energies_mev": [layer.energy_mev for layer in beam.field.layers],

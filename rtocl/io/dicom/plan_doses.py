@@ -60,7 +60,7 @@ class PlanDose:
     @property
     def labels(self) -> list[str]:
         file = self.first.file
-        return [file.name, file.text("SOPInstanceUID"), self.plans[0].label if len(self.plans) == 1 else ""]
+        return [file.path, file.text("SOPInstanceUID"), self.plans[0].labels[1] if len(self.plans) == 1 else ""]
 
     @property
     def is_ion(self) -> bool | None:

@@ -66,11 +66,11 @@ class PlanFacts:
 
     @property
     def label(self) -> str:
-        return self.file.text("RTPlanLabel")
+        return self.file.shown(self.file.text("RTPlanLabel"))
 
     @property
     def labels(self) -> list[str]:
-        return [self.file.name, self.label, self.uid]
+        return [self.file.path, self.file.text("RTPlanLabel"), self.uid]
 
     def __str__(self) -> str:
         return f"'{self.label}' in {self.file.name}"

@@ -49,7 +49,7 @@ def references(plan: PlanFacts) -> list[Reference]:
                 _dose_gy(each),
                 each.get("DoseReferenceStructureType") not in ("VOLUME", "SITE"),
                 each.get("ReferencedROINumber"),
-                decoded(each.get("DoseReferenceDescription")),
+                plan.file.shown(decoded(each.get("DoseReferenceDescription")), is_structure=True),
             )
             for each in plan.file.header.get("DoseReferenceSequence") or []
             if each.get("DoseReferenceType") in (None, "", "TARGET") and _dose_gy(each)

@@ -20,6 +20,7 @@ from rtocl.io.dicom.radiation import Radiation
 from rtocl.io.dicom.texts import distinct_names
 from rtocl.patient.colours import colours_for
 from rtocl.patient.grid import Image
+from rtocl.patient.identifiers import SYNTHETIC_ID
 from rtocl.patient.names import TARGETS
 from rtocl.patient.patient import SYNTHETIC_WARNING, Study
 from rtocl.patient.structure import Slab, Structure
@@ -50,7 +51,7 @@ def write_recomputed(dose: Image, study: Study, plan: PlanFacts, path: Path) -> 
 def write_synthetic_patient(ct: Image, structures: Mapping[str, Structure], folder: Path) -> None:
     """A CT series and its structure set, marked as synthetic."""
     slices = tuple((z, str(uid.generate_uid(None))) for z in ct.grid.axis(2).tolist())
-    identity = {"PatientName": "Synthetic^Thorax", "PatientID": "SYNTHETIC", "StudyID": "1"}
+    identity = {"PatientName": "Synthetic^Thorax", "PatientID": SYNTHETIC_ID, "StudyID": "1"}
     study = complete(Study(identity, uid.generate_uid(None), slices))
     for k, (z, instance) in enumerate(slices):
         dataset = header(uid.CTImageStorage, "CT", study)

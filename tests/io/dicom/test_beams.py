@@ -91,7 +91,7 @@ def private(plan, group, *values, creator="Varian Medical Systems VISION 3285"):
 
 def facts(plan, *, implicit=True):
     plan.save_as(content := io.BytesIO(), implicit_vr=implicit, little_endian=True)
-    return PlanFacts(DicomFile("RP.dcm", pydicom.dcmread(io.BytesIO(content.getvalue()), force=True), io.BytesIO))
+    return PlanFacts(DicomFile("RP.dcm", "", pydicom.dcmread(io.BytesIO(content.getvalue()), force=True), io.BytesIO))
 
 
 def read(plan, **options):
@@ -298,7 +298,7 @@ def test_a_value_that_is_no_number_is_named():
     plan.save_as(content := io.BytesIO(), implicit_vr=True)
     broken = pydicom.dcmread(io.BytesIO(content.getvalue().replace(b"1234.5", b"1234,5")), force=True)
     with pytest.raises(rtocl.InputError, match=r"Source-Axis Distance \(300A,00B4\) is not a number"):
-        photon_beams(PlanFacts(DicomFile("RP.dcm", broken, io.BytesIO)), None)
+        photon_beams(PlanFacts(DicomFile("RP.dcm", "", broken, io.BytesIO)), None)
 
 
 def test_no_message_quotes_a_library_or_a_header(small_dicom):
