@@ -135,9 +135,11 @@ def _angle_changes(beam: Dataset, axis: str) -> bool:
 
 def _signs(beam: Dataset, axis: str) -> Floats:
     """The direction in each segment: 1, -1, or 0 for none."""
-    given = (code(point, f"{axis}RotationDirection") for point in points_of(beam)[:-1])
-    directions: list[str] = list(itertools.accumulate(given, lambda held, new: new or held))
-    return np.array([_SIGNS.get(each, 0) for each in directions])
+    signs, held = [], ""
+    for point in points_of(beam)[:-1]:
+        held = code(point, f"{axis}RotationDirection") or held
+        signs.append(_SIGNS.get(held, 0))
+    return np.array(signs)
 
 
 def _irradiates(points: list[Dataset]) -> Bools:

@@ -114,10 +114,10 @@ class Course:
         plans = [plan for plan in self.own_plans if plan.is_for_treatment] or self.own_plans
         overviews = [gy for dose in self.doses if not dose.plans for _, gy in dose.first.overview or [(0, None)]]
         by_beams: list[list[Reading]] = [[(gy,)] if (gy := plan.beam_dose_gy) else [] for plan in plans]
+        by_overviews: list[list[Reading]] = [[(gy,)] if gy else [] for gy in overviews]
         by_references = [list(readings(plan)) for plan in plans]
         for each_plan, is_prescription in ((by_references, True), (by_beams, False)):
-            stated: list[list[Reading]] = [*each_plan, *([(gy,)] if gy else [] for gy in overviews)]
-            if all(stated):
+            if all(stated := [*each_plan, *by_overviews]):
                 return Stated(course_totals(stated), self.fractions, is_prescription)
         return None
 
