@@ -71,3 +71,17 @@ def test_links_scripts_and_flags_exist(page):
         flag for each in get_command(app).commands.values() for p in each.params for flag in p.opts + p.secondary_opts
     }
     assert set(re.findall(r"`(--[\w-]+)", text)) <= flags | {"--help"}
+
+
+@pytest.mark.slow
+def test_the_output_that_is_quoted_is_printed(tmp_path):
+    """All of it is of the demo's patient. Another processor may change a number's last digit."""
+
+    def words(line):
+        return [float(word) if re.fullmatch(r"[\d.]*\d", word) else word for word in re.findall(r"[^\s,:%)]+", line)]
+
+    output = run("demo", "--out", tmp_path).stdout + run("plan", tmp_path / "patient", "--out", tmp_path / "a").stdout
+    printed = list(map(words, output.splitlines()))
+    quoted = [line for text in PAGES.values() for block in blocks(text, "text") for line in block.splitlines()]
+    assert quoted
+    assert not [line for line in quoted if pytest.approx(words(line), rel=0.001, abs=0.011) not in printed]

@@ -1,7 +1,14 @@
+import io
+import warnings
+
 import numpy as np
 import pytest
+from matplotlib import font_manager
+from matplotlib.ft2font import FT2Font
 
 import rtocl
+from rtocl.report.canvas import canvas
+from tests.helpers import lacks
 
 
 @pytest.fixture(scope="module")
@@ -31,3 +38,19 @@ def test_a_right_anterior_tumour_appears_top_left(figures):
 
 def test_colour_bars_carry_units(figures):
     assert {"Dose (Gy)", "Difference (Gy)"} <= {axes.get_xlabel() for axes in figures["dose_difference"].axes}
+
+
+def test_chinese_names_get_a_font_that_has_them():
+    if not any(FT2Font(path).get_char_index(ord("肺")) for path in font_manager.findSystemFonts()):
+        lacks("no font with Chinese letters is installed")
+    with canvas("左肺", (2, 2)) as figure:
+        pass
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # Matplotlib warns of each box that it draws
+        figure.savefig(io.BytesIO())
+
+
+def test_letters_that_no_font_has_get_a_warning(monkeypatch):
+    monkeypatch.setattr(font_manager, "findSystemFonts", list)
+    with pytest.warns(UserWarning, match="No installed font has the letters of '食道'"), canvas("食道", (2, 2)):
+        pass

@@ -14,6 +14,7 @@ import rtocl
 from rtocl.io.dicom.elements import item
 from rtocl.patient.anatomy import Drawing, standardise
 from rtocl.patient.target_names import is_helper
+from rtocl.protocol.goals import Goal
 from tests.helpers import box, file_of, run, sphere
 from tests.io.dicom import forms
 from tests.io.dicom.exports import gray, heights, prescribed
@@ -206,3 +207,15 @@ def test_parts_make_an_organ_only_if_they_are_all_there_and_it_is_not():
     assert "--structure Lungs=NAME" in read("RUL", "RML").structures.unsettled["Lungs"]
     assert any("right middle lobe is not among them" in each for each in read("LUL", "LLL", "RUL", "RLL").warnings)
     assert "Heart" not in read("Ventricle_L", "Ventricle_R").structures
+
+
+def test_a_clinical_baseline_is_verified_on_its_ctv(export, small_dicom, small_plan):
+    ptv, grid = small_plan.case.patient.structures["PTV"], small_plan.case.patient.ct.grid
+    export.dose("RD", 1, [export.plan("A", 33, 66)])
+    add(export, "CTV", rtocl.patient.algebra.expand(ptv, -6, grid))
+    baseline = rtocl.plan(rtocl.load_treatment(export.add_ct(small_dicom), ignore=["GTV"]), grid_mm=8, tolerance_gy=3)
+    model = rtocl.load_model("rp-quantec-2010")
+    plan = rtocl.adapt(baseline, rtocl.RiskLimit(model, 0.99 * rtocl.predict_risk(model, baseline)[0]))
+    goals = [Goal.parse(each.goal) for each in rtocl.verify(plan, monte_carlo=False).robustness.goals]
+    covered = {plan.case.patient.structure(goal.feature.structure) for goal in goals if not goal.caps_dose}
+    assert [each.volume_cc for each in covered] == [plan.case.patient.structure("CTV").volume_cc]
