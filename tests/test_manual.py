@@ -84,4 +84,5 @@ def test_the_output_that_is_quoted_is_printed(tmp_path):
     printed = list(map(words, output.splitlines()))
     quoted = [line for text in PAGES.values() for block in blocks(text, "text") for line in block.splitlines()]
     assert quoted
-    assert not [line for line in quoted if pytest.approx(words(line), rel=0.001, abs=0.011) not in printed]
+    for line in quoted:
+        assert [pytest.approx(x, rel=0.001, abs=0.011) if isinstance(x, float) else x for x in words(line)] in printed

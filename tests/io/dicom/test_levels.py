@@ -210,10 +210,10 @@ def test_parts_make_an_organ_only_if_they_are_all_there_and_it_is_not():
 
 
 def test_a_clinical_baseline_is_verified_on_its_ctv(export, small_dicom, small_plan):
-    ptv, grid = small_plan.case.patient.structures["PTV"], small_plan.case.patient.ct.grid
+    gtv, grid = small_plan.case.patient.structures["GTV"], small_plan.case.patient.ct.grid
     export.dose("RD", 1, [export.plan("A", 33, 66)])
-    add(export, "CTV", rtocl.patient.algebra.expand(ptv, -6, grid))
-    baseline = rtocl.plan(rtocl.load_treatment(export.add_ct(small_dicom), ignore=["GTV"]), grid_mm=8, tolerance_gy=3)
+    add(export, "CTV", rtocl.patient.algebra.expand(gtv, 4, grid))
+    baseline = rtocl.plan(rtocl.load_treatment(export.add_ct(small_dicom)), grid_mm=8, tolerance_gy=3)
     model = rtocl.load_model("rp-quantec-2010")
     plan = rtocl.adapt(baseline, rtocl.RiskLimit(model, 0.99 * rtocl.predict_risk(model, baseline)[0]))
     goals = [Goal.parse(each.goal) for each in rtocl.verify(plan, monte_carlo=False).robustness.goals]
