@@ -12,18 +12,22 @@ from rtocl.adaptation.adapt import adapt_plan
 from rtocl.adaptation.sweep import Point, Sweep, sweep_plan
 from rtocl.errors import InputError
 from rtocl.evaluation.treatment import Treatment
+from rtocl.patient.acceptance import accepted_checks
 from rtocl.planning import commands
 from rtocl.planning.plan import Plan
 from rtocl.risk.model import RiskModel
 from rtocl.risk.requests import LOWEST, Request, RiskLimit
 
 
-def _as_plan(subject: Plan | Treatment) -> Plan:
-    if not isinstance(subject, Treatment):
-        return subject
-    from rtocl._api.plans import plan  # adapting a plan needs none of the DICOM readers
+def _as_plan(subject: Plan | Treatment, accept: Sequence[str]) -> Plan:
+    if isinstance(subject, Treatment):
+        from rtocl._api.plans import plan  # adapting a plan needs none of the DICOM readers
 
-    return plan(subject)
+        subject = plan(subject)
+    patient = subject.case.patient
+    if (checks := accepted_checks(accept)) <= patient.accepted:
+        return subject
+    return replace(subject, case=replace(subject.case, patient=replace(patient, accepted=patient.accepted | checks)))
 
 
 def adapt(
@@ -35,6 +39,7 @@ def adapt(
     solver: str | None = None,
     method: str = "decomposition",
     time_limit_s: float | None = None,
+    accept: Sequence[str] = (),
 ) -> Plan:
     """The best plan that also keeps each model's risk within its limit. A plan that does so already is unchanged.
 
@@ -51,6 +56,7 @@ def adapt(
         solver: "native", "clarabel" or "gurobi". By default "native", or "gurobi" for the method "mip".
         method: "decomposition", or "mip" for one mixed-integer model of mean doses, with "gurobi" or "scip".
         time_limit_s: Ends the search after so many seconds, with the best verified plan found by then.
+        accept: Checks of a clinical dose that are to warn and not to stop, such as "grid". An error names its check.
 
     Returns:
         The adapted `Plan`. Its `risks` have the risk before and after.
@@ -65,10 +71,11 @@ def adapt(
         >>> rtocl.adapt(plan, rtocl.RiskLimit(model, 0.055)).risks[0].risk <= 0.055
         True
     """
-    requests, facts, plan = as_list(limits), context or {}, _as_plan(plan)
+    requests, facts, plan = as_list(limits), context or {}, _as_plan(plan, accept)
     with deadline.within(time_limit_s):
         adapted = adapt_plan(plan, requests, facts, solver, method, robust)
     options = commands.flags(robust=bool(robust), solver=solver, method=None if method == "decomposition" else method)
+    options += commands.flags(accept=sorted(accepted_checks(accept)))
     used = commands.used_facts(facts, (result.model for result in adapted.risks))
     return replace(adapted, commands=commands.adapt_commands(plan.commands, requests, used, options))
 
@@ -83,6 +90,7 @@ def sweep(
     alpha: float | None = None,
     trust_region: bool = False,
     time_limit_s: float | None = None,
+    accept: Sequence[str] = (),
 ) -> Sweep:
     """Adapt a plan under each of several limits or, under one limit, for other values of the patient's context.
 
@@ -99,6 +107,7 @@ def sweep(
             is on their mean.
         trust_region: Keeps the plan within the convex hull of the model's training data.
         time_limit_s: Ends the searches after so many seconds in all. Each point then has the best plan found by then.
+        accept: Checks of a clinical dose that are to warn and not to stop, such as "grid". An error names its check.
 
     Returns:
         The `Sweep`. A limit that is out of reach gives a point without a plan, and no error.
@@ -119,15 +128,16 @@ def sweep(
     first: Any = limits[0] if limits else max_risk or LOWEST
     limit = RiskLimit(model, first, alpha=alpha, trust_region=trust_region)
     lists = {name: None if values is None else list(values) for name, values in vary.items()} if vary else None
-    swept, plan = limits if several else None, _as_plan(plan)
+    swept, plan = limits if several else None, _as_plan(plan, accept)
     with deadline.within(time_limit_s):
         result = sweep_plan(plan, limit, swept, lists, context or {})
+    accepted = commands.flags(accept=sorted(accepted_checks(accept)))
     facts = commands.used_facts(context or {}, [model, *(each.model for each in plan.risks)])
 
     def repeatable(point: Point) -> Point:
         own = facts | ({point.feature: point.value} if point.feature else {})
-        steps = commands.adapt_commands(plan.commands, [replace(limit, max_risk=point.max_risk)], own, ())
+        steps = commands.adapt_commands(plan.commands, [replace(limit, max_risk=point.max_risk)], own, accepted)
         return replace(point, plan=point.plan and replace(point.plan, commands=steps))
 
-    whole = commands.sweep_commands(plan.commands, limit, swept, lists or {}, facts)
+    whole = commands.sweep_commands(plan.commands, limit, swept, lists or {}, facts, accepted)
     return replace(result, points=tuple(map(repeatable, result.points)), commands=whole)

@@ -109,9 +109,10 @@ class Robustness:
         readings = {"no error": _Reading.of(plan, plan.dose)}
         readings |= zip(map(str, scenarios), progress.each(read, scenarios, "Computing error scenarios"), strict=True)
         goals = dict.fromkeys([*case.protocol.robust_goals, *case.protocol.goals_under_errors])
+        drawn = [goal for goal in goals if goal.feature.structure in case.patient.structures]
         bands = {name: _band([each.curves[name] for each in readings.values()]) for name in plan.structures}
         metrics = {name: each.metrics for name, each in readings.items()}
-        return cls(uncertainty, metrics, _worst_goals(list(goals), readings), _worst_risks(plan.risks, readings), bands)
+        return cls(uncertainty, metrics, _worst_goals(drawn, readings), _worst_risks(plan.risks, readings), bands)
 
 
 def _band(curves: Sequence[Floats]) -> Floats:
@@ -206,7 +207,7 @@ def verify(
     check_primaries(primaries, 10_000)
     if plan.is_clinical:
         raise InputError("This is the clinical dose, which rtocl cannot compute again. Verify a plan that was changed.")
-    if plan.case.clinical:
+    if plan.case.clinical or not (plan.case.protocol.robustness or "GTV" in plan.case.patient.structures):
         protocol, patient = for_errors(plan.case.protocol, plan.case.patient)
         plan = replace(plan, case=replace(plan.case, protocol=protocol, patient=patient))
     matrix, warnings, recomputed = plan.case.matrix, list(plan.warnings), None

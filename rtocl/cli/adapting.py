@@ -92,6 +92,7 @@ def adapt(
             solver=solver,
             method=method,
             time_limit_s=time_limit,
+            accept=source.accept or (),
         )
         result.save(out, force=force)
     show_plan(result)
@@ -145,6 +146,7 @@ def sweep(
             alpha=alpha,
             trust_region=trust_region,
             time_limit_s=time_limit,
+            accept=source.accept or (),
         )
         result.save(out, force=force)
     show(result)

@@ -79,7 +79,9 @@ class FromDicom:
 
         if path.exists() and not is_plan_folder(path):
             return self.plan(path, "clinical")
-        for name in (each.name for each in fields(self) if getattr(self, each.name) is not None):
+        for name in (
+            each.name for each in fields(self) if each.name != "accept" and getattr(self, each.name) is not None
+        ):
             raise InputError(f"--{name.replace('_', '-')} is for DICOM, and {path} is a plan. Give it to rtocl plan.")
         return rtocl.load_plan(path)
 

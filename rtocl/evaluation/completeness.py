@@ -21,6 +21,9 @@ from rtocl.patient.grid import Image
 
 # A change of less than both of these, as a share and in the metric's unit, is within the evaluator's own error.
 _SHARE, _AMOUNT = 0.01, 0.1
+# Up to this share, which is about a dose engine's error in an organ's mean, the metric stays usable with a warning.
+_USABLE_SHARE = 0.03
+_FADED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,10 @@ class Shortfall:
     share: float
     value: float
     continued: float
+
+    @property
+    def is_usable(self) -> bool:
+        return abs(self.continued - self.value) <= _USABLE_SHARE * abs(self.value)
 
     def __str__(self) -> str:
         unit = self.feature.metric.unit
@@ -75,7 +82,9 @@ def shortfall(evaluator: Evaluator, feature: Feature, dose: Image) -> Shortfall 
     )
     if abs(after - before) <= max(_SHARE * abs(before), _AMOUNT):
         return None
-    share = float(sampler.shares[is_beyond | (within > dvh.samples_gy + 1e-6)].sum())
+    # Where a dose has faded out by itself, as that of protons does, its zeros are no gap.
+    lacks_dose = (is_beyond & (continued > _FADED * dose.values.max())) | (within > dvh.samples_gy + 1e-6)
+    share = float(sampler.shares[(sampler.probe.corner < 0) | lacks_dose].sum())
     return Shortfall(feature, share, value := dvh.metric(feature.metric), value + after - before)
 
 
@@ -86,6 +95,7 @@ def shortfalls(evaluator: Evaluator, features: Iterable[Feature], dose: Image) -
 def check_complete(
     evaluator: Evaluator, features: Iterable[Feature], dose: Image, accepted: Collection[str]
 ) -> list[str]:
-    """Refuse to base a verdict on these metrics if one is incomplete."""
+    """Refuse to base a verdict on these metrics if one lacks much. Returns the warnings."""
     remedy = "No verdict can rest on that. Export the dose on a grid that covers the whole structure."
-    return [ask("grid", accepted, str(found), remedy) for found in shortfalls(evaluator, features, dose)]
+    lacking = shortfalls(evaluator, features, dose)
+    return [str(found) if found.is_usable else ask("grid", accepted, str(found), remedy) for found in lacking]

@@ -63,6 +63,7 @@ def sweep_commands(
     max_risks: Sequence[float] | None,
     vary: Mapping[str, Sequence[Any] | None],
     context: Mapping[str, Any],
+    options: Sequence[str],
 ) -> tuple[str, ...]:
     """Without `max_risks`, the context is swept under the limit's own."""
     steps = {name: _steps(values) if values else "" for name, values in vary.items()}
@@ -74,7 +75,7 @@ def sweep_commands(
         vary=[f"{name}={text}" if text else name for name, text in steps.items()],
     )
     remark = ["# Only rtocl.sweep can repeat these values, as they are not evenly spaced steps."]
-    *before, last = _followed(earlier, "sweep", [*words, *_settings(limit), *_facts(context)])
+    *before, last = _followed(earlier, "sweep", [*words, *_settings(limit), *_facts(context), *options])
     return *before, *remark * (max_risks != [] and None in (limits, *steps.values())), last
 
 

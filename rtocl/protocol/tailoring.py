@@ -242,7 +242,7 @@ def _with_robustness(protocol: Protocol, patient: Patient) -> tuple[Protocol, Pa
 
 
 def for_errors(protocol: Protocol, patient: Patient) -> tuple[Protocol, Patient]:
-    """The same for goals that are a clinical dose's own values, which are not tailored and not planned robustly."""
+    """The same for a protocol that has no such goals: a clinical dose's, or one with no prescription and no GTV."""
     inner = {
         name: each
         for name, each in patient.structures.items()

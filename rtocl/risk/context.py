@@ -109,6 +109,8 @@ GTV_CC = ContextInput("gtv_cc", "GTV volume, read from the contours", "cc", plau
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:g}"
     return f"'{excerpt(', '.join(map(str, value)) if isinstance(value, list | tuple) else value)}'"
 
 

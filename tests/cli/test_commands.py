@@ -65,7 +65,7 @@ def test_requests_that_no_plan_meets_exit_with_3(small_dicom, small_folder, tmp_
     ("command", "message"),
     [
         ("plan {dicom} --protocol nslc", "did you mean 'nsclc'"),
-        ("plan {dicom} --gantry 0;90", "--gantry 180,225,270"),
+        ("plan {dicom} --gantry 0/90", "--gantry 180,225,270"),
         ("plan {dicom} --gantry 400", "IEC 61217"),
         ("plan {dicom} --structure GTV", "GTV=GTV-1"),
         ("plan {dicom} --structure GVT=Heart", "did you mean 'GTV'"),

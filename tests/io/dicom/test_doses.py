@@ -113,7 +113,9 @@ def test_several_plans_doses_are_listed_and_summed_on_request(folder, small_plan
     )
     result = run("risk", "rp-quantec-2010", folder)
     assert (result.exit_code, "--rtdose NUMBER:\n  1: " in result.stderr) == (2, True)
-    both = rtocl.load_treatment(folder, doses=[1, "boost.dcm"])
+    with pytest.raises(rtocl.InputError, match="two plans for the same course"):
+        rtocl.load_treatment(folder, doses=[1, "boost.dcm"])
+    both = rtocl.load_treatment(folder, doses=[1, "boost.dcm"], accept=["parts"])
     assert both.metric("PTV", "D95") == pytest.approx(2 * small_plan.metric("PTV", "D95"), abs=0.01)
 
 
@@ -144,7 +146,7 @@ def test_a_risk_says_how_much_of_the_lung_the_grid_misses(folder, small_plan):
     )
     assert (
         f"{100 * left:.0f}"
-        == f"{float(re.search(r'([0-9.]+)% of .Lungs-GTV', run('risk', 'rp-quantec-2010', folder).stderr)[1]):.0f}"
+        == f"{float(re.search(r'([0-9.]+)% of .?Lungs-GTV', run('risk', 'rp-quantec-2010', folder).stderr)[1]):.0f}"
     )
 
 
@@ -217,3 +219,21 @@ def test_features_make_the_table_that_training_takes(folder, small_plan, tmp_pat
         plain = rtocl.features(cohort, accept=["prescription"]).dropna(subset="mld")
     in_gy = round(table["mld"]["001"] / 100, 4)  # a table has four decimals in its own unit
     assert rtocl.predict_risk(model, plain)[1] == pytest.approx(model.predict({"mld": [in_gy]})[0])
+
+
+def test_the_option_that_a_question_offers_works_on_a_saved_plan(export, small_dicom, small_plan, tmp_path):
+    slices = int(np.searchsorted(small_plan.dose.grid.axis(2), small_plan.case.patient.treated.bounds_mm[1][2])) + 1
+
+    def crop(dataset):
+        pixels = np.maximum(dataset.pixel_array, round(10 / dataset.DoseGridScaling))
+        pixels[slices:] = 0
+        forms.set_pixels(dataset, pixels)
+
+    export.dose("RD", 1, [export.plan("A", 33, 66)])
+    export.edit("RD", crop)
+    rtocl.plan(rtocl.load_treatment(export.add_ct(small_dicom)), grid_mm=12).save(tmp_path / "plan")
+    command = ("adapt", tmp_path / "plan", "--model", "rp-quantec-2010", "--max-risk", 0.9, "--out", tmp_path / "out")
+    asked, accepted = run(*command), run(*command, "--accept", "grid")
+    assert (asked.exit_code, "--accept grid" in asked.stderr, accepted.exit_code) == (2, True, 0)
+    assert "Whether the course keeps the limit is not known" in accepted.stdout
+    assert "--accept grid" in rtocl.load_plan(tmp_path / "out").commands[-1]

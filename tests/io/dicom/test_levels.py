@@ -217,5 +217,4 @@ def test_a_clinical_baseline_is_verified_on_its_ctv(export, small_dicom, small_p
     model = rtocl.load_model("rp-quantec-2010")
     plan = rtocl.adapt(baseline, rtocl.RiskLimit(model, 0.99 * rtocl.predict_risk(model, baseline)[0]))
     goals = [Goal.parse(each.goal) for each in rtocl.verify(plan, monte_carlo=False).robustness.goals]
-    covered = {plan.case.patient.structure(goal.feature.structure) for goal in goals if not goal.caps_dose}
-    assert [each.volume_cc for each in covered] == [plan.case.patient.structure("CTV").volume_cc]
+    assert {goal.feature.structure for goal in goals if not goal.caps_dose} == {"CTV", "GTV"}
