@@ -12,6 +12,7 @@ import rtocl
 from rtocl.io.protocol_file import read_protocol
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format1"
+FORMAT_2 = ("clinical", "imrt", "vmat", "limited-spots")
 
 
 def leaves(value, path=()):
@@ -21,7 +22,7 @@ def leaves(value, path=()):
     return {key: leaf for name, each in items for key, leaf in leaves(each, (*path, name)).items()}
 
 
-@pytest.mark.parametrize("name", ["proton-adapted", "photon-baseline", "../format2/clinical", "../format2/imrt"])
+@pytest.mark.parametrize("name", ["proton-adapted", "photon-baseline", *(f"../format2/{name}" for name in FORMAT_2)])
 def test_a_plan_opens_whole(name, tmp_path):
     plan, summary = rtocl.load_plan(STORED / name), json.loads((STORED / name / "summary.json").read_text())
     stored, now = leaves(summary | {"rtocl": rtocl.__version__, "caveats": []}), leaves(plan.summary())
