@@ -133,6 +133,8 @@ def risk(
         from rtocl.io.staging import is_plan_folder
 
         loaded, facts, is_plan = rtocl.load_model(model), read_facts(context, set_), is_plan_folder(subject)
+        if not subject.exists():
+            raise InputError(f"{subject}: there is no such file or folder. Check the path.")
         single = subject.is_dir() or subject.name.upper() == "DICOMDIR" or is_archive(subject)
         if single and (outcome or missing or unit or sheet):
             raise InputError(

@@ -77,6 +77,15 @@ class Metric:
         """What no course exceeds, in its kind of dose."""
         return HIGHEST_CORRECTED_GY if self.correction else HIGHEST_DOSE_GY
 
+    @property
+    def doubts(self) -> list[str]:
+        """A warning for a share that protocols ask for only as a volume."""
+        if self.kind == "D" and self.parameter in (0.03, 0.035):
+            return [
+                f"D{self.parameter:g} is read as {self.parameter:g}% of the volume. Was D{self.parameter:g}cc meant?"
+            ]
+        return []
+
     def in_cc(self) -> "Metric":
         """A share of the volume as a volume. Any other metric as it is."""
         return replace(self, kind=_IN_CC.get(self.kind, self.kind))

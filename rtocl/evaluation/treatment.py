@@ -64,9 +64,12 @@ class Treatment(Printable):
         return max(round(TargetDose.of(self.dose, {}).median_gy / 2), 1)
 
     def assumptions(self, metrics: Iterable[Metric]) -> list[str]:
-        """Warnings if a corrected metric rests on a guess about the fractions."""
-        if not any(metric.correction for metric in metrics):
-            return []
+        """Warnings if a metric may be mistyped, or if a corrected one rests on a guess about the fractions."""
+        metrics = list(metrics)
+        doubts = [doubt for metric in dict.fromkeys(metrics) for doubt in metric.doubts]
+        return doubts + (self._fraction_assumptions() if any(metric.correction for metric in metrics) else [])
+
+    def _fraction_assumptions(self) -> list[str]:
         if self.fractions:
             return [*filter(None, [self.fraction_doubt]), *CourseDose.of(self.dose).assumptions]
         return [

@@ -17,8 +17,14 @@ _CLASSIFIERS = "p|n|t|m|sb|par|v|vas|primary|prim|tumou?r|nodes?|nodal|ln"
 _PLAIN_WORDS = f"{_CLASSIFIERS}|total|c?gy"
 _PREFIXES = f"{_CLASSIFIERS}|{LEFT}|{RIGHT}|[rl][uml]l|total|sum|boost|sib|high|low|mid|new|final|pet|ct|mri?|rx"
 _HELPERS = (
-    "opt[a-z]*|eval[a-z]*|dvh|ring[a-z]*|shell|prv|crop[a-z]*|overlap|ovl|avoid[a-z]*|hot|cold|help[a-z]*|hilf[a-z]*|"
+    "opt[a-z]*|eval[a-z]*|dvh|ring[a-z]*|shell|prv|crop[a-z]*|overlap|ovl|avoid[a-z]*|(?:hot|cold)(?:spots?)?|help[a-z]*|hilf[a-z]*|"
     "old|test|te?mp|copy|backup|dnu|unused|tuning|control|aux"
+)
+# Anatomy in which "opt" means optic, and "ring" no ring around a target.
+_ANATOMY = (
+    r"(?<![a-z])opt[a-z]*?[\W_]*(?:nerv|nrv|chias|tract|path|n(?![a-z]))[a-z]*|"
+    r"(?<![a-z])(?:n|nerv[a-z]*|nrv|chias[a-z]*|tract[a-z]*)[\W_]*opt[a-z]*|"
+    r"(?:anal|waldeyer'?s?|cricoid|inguinal|tracheal|pelvic)[\W_]*ring"
 )
 _WITHOUT = "minus|sub|subtract|excl[a-z]*|ex|not|wo|without|less|ohne|sans|outside"
 _LEVELS = {
@@ -88,7 +94,7 @@ def mentions_target(name: str) -> bool:
 
 def is_helper(name: str) -> bool:
     """Whether by its name an ROI is no organ: a ring for the optimiser, an isodose, a marker."""
-    words = _WORD.findall(text := plain(name))
+    words = _WORD.findall(text := re.sub(_ANATOMY, "organ", plain(name)))
     is_dose = re.fullmatch(r"[dv]?\W*[\d.,]+\W*c?gy\W*", text)
     return bool(is_dose) or _is_helper(text, words) or _any(_NO_TISSUE, [*words, " ".join(words)])
 

@@ -139,7 +139,11 @@ def _several_levels(kind: str, named: Mapping[str, TargetName | None], chosen: C
     return [
         f"The structures {quoted(named)} look like targets of different doses, and are not merged. "
         + _choose(kind, list(named))
-        + (" To treat them all, give each its dose with --prescription NAME=GY." if kind != "GTV" else "")
+        + (
+            " To plan for them all, give each its dose with rtocl plan's --prescription NAME=GY."
+            if kind != "GTV"
+            else ""
+        )
     ]
 
 

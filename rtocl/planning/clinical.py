@@ -101,7 +101,11 @@ def clinical_plan(
         ),
         f"The goals are the clinical dose's own values, each within {tolerance_gy:g} Gy. "
         + (f"Those of the protocol {protocol.name} are shown, and not imposed." if protocol.goals else ""),
-        *([f"No organs, and so without goals: {quoted(helpers)}."] if helpers else []),
+        *(
+            [f"No organs, and so without goals: {quoted(helpers)}. For an organ, give --structure NEW=NAME."]
+            if helpers
+            else []
+        ),
     )
     for note in (protocol.describe(), *notes):
         progress.remark(note.strip())

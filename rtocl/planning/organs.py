@@ -49,7 +49,7 @@ class _Bands:
 
 def organs_and_helpers(patient: Patient, known: Sequence[str], dose: Image) -> tuple[list[str], list[str]]:
     """The structures in the body that are no targets, each once; if it has one, by a `known` name."""
-    body, bands, seen, organs, helpers = patient.structure("Body"), _Bands(patient, dose), set(), [], []
+    body, bands, seen, organs, helpers = patient.structure("Body"), _Bands(patient, dose), set(), [], {}
     for name in dict.fromkeys([*known, *patient.structures]):
         each = patient.structures[name]
         if name in (ACCESSORIES, *patient.targets, *patient.likely_targets) or read_target(name) or not each.slabs:
@@ -59,8 +59,8 @@ def organs_and_helpers(patient: Patient, known: Sequence[str], dose: Image) -> t
             continue
         is_named = name in patient.origins or organ_name(name) or organ_candidates([name])
         if not is_named and (name in patient.helpers or is_helper(name) or bands.is_made(each)):
-            helpers.append(name)
+            helpers[name] = shape
         else:
             seen.add(shape)
             organs.append(name)
-    return organs, helpers
+    return organs, [name for name, shape in helpers.items() if shape not in seen]

@@ -27,8 +27,14 @@ def check_goals_fit(protocol: Protocol) -> list[str]:
                 f"The goal '{goal}' of the protocol '{protocol.name}' asks for next to nothing of a target that is "
                 f"prescribed {own:g} Gy. Write a share as 95% and not as 0.95%, and check Gy against cGy."
             )
+        warnings += goal.feature.metric.doubts
         if name not in ("Body", *targets):
             continue
+        if goal.is_near_maximum and dose < 0.02 * own:
+            raise InputError(
+                f"The goal '{goal}' of the protocol '{protocol.name}' allows next to no dose. Write a share as 107% "
+                "and not as 1.07%, and check Gy against cGy."
+            )
         wants_more = (
             name in targets and not goal.caps_dose and dose > 1.01 * own and goal.feature.metric.kind != "Dmean"
         )

@@ -21,6 +21,7 @@ from rtocl.protocol.prescription import Levels, Prescription, choose_levels, wit
 from rtocl.protocol.protocol import Protocol, Term
 
 _HOT_SPOT_UNDER_ERRORS = 1.15
+_LEAST_FRACTION_GY = 0.1
 
 
 def tailor(
@@ -49,9 +50,14 @@ def tailor(
 
 def _fraction_warnings(protocol: Protocol, levels: Levels, fractions: int | None) -> list[str]:
     check_fractions(fractions)
+    highest, count = max(levels.doses.values()), fractions or protocol.fractions
+    if highest < _LEAST_FRACTION_GY * count:
+        raise InputError(
+            f"{highest:g} Gy in {count} fractions are {highest / count:.2g} Gy each. Prescribe the dose of the whole "
+            "course, or give its --fractions."
+        )
     if fractions is not None:
         return []
-    highest = max(levels.doses.values())
     each = f"{protocol.fractions} fractions of {highest / protocol.fractions:.3g} Gy"
     if not protocol.states_fractions:
         return [f"The protocol gives no number of fractions, so {each} are assumed. Give --fractions N."]

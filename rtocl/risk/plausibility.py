@@ -16,6 +16,8 @@ _HIGH_GY, _HIGH_CORRECTED_GY = 150.0, 400.0
 _LEAST_CHANGE = 0.35
 # For one Gy or %. No published score changes by more than a third of this.
 _STEEP = 1.0
+# Published volume effects n reach about 2.
+_LEAST_EXPONENT = 0.4
 _NEVER, _ALWAYS = 1e-6, 0.995
 _SETTLED = "If the formula is right as it is, add a check with a risk that its source gives."
 
@@ -29,6 +31,15 @@ def check_plausible(model: RiskModel) -> None:
             raise InputError(
                 f"The risk compares {name} with {steps[beyond][0]:g} {dose.unit}, which no plan reaches. "
                 f"{_remedy(name, dose)}"
+            )
+        if len(steps) and 0 < steps.max() < {"%": 1, "cGy": 100}.get(dose.unit, 0):
+            raise InputError(
+                f"The risk compares {name} with only {steps.max():g} {dose.unit}. {_remedy(name, dose)} {_SETTLED}"
+            )
+        if dose.feature.metric.kind == "gEUD" and 0 < (a := dose.feature.metric.parameter) < _LEAST_EXPONENT:
+            raise InputError(
+                f"{name} is a gEUD with the exponent {a:g}, which no organ has. If that is the volume effect n, write "
+                f"gEUD({1 / a:.3g}), as a = 1 / n. {_SETTLED}"
             )
     if isinstance(predictor.form, Network):
         weights = dict(zip(predictor.columns, predictor.form.layers[0].weights[:, 0].tolist(), strict=True))

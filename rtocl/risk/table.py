@@ -201,8 +201,8 @@ def suspected_codes(cells: Sequence[Cell]) -> list[float]:
     """Numbers such as 999 and -99, where they lie far from all the others."""
     numbers = {cell for cell in cells if isinstance(cell, float)}
     codes = {number for number in numbers if re.fullmatch(r"-?(9{2,}|8{3,}|7{3,}|9{2,}[78])|-[19]", f"{number:g}")}
-    if len(others := numbers - codes) < 4:
-        return []
+    if len(others := numbers - codes) < 4:  # too few to have a spread
+        return sorted(code for code in codes if others and abs(code) > max(98, 8 * max(map(abs, others))))
     low, high = min(others), max(others)
     return sorted(code for code in codes if (code < 0 < low) or not 2 * low - high <= code <= 2 * high - low)
 

@@ -144,6 +144,7 @@ class Course:
                 finding = "The doses to be summed are in different frames of reference."
                 warnings.append(ask("frame", accepted, finding, "Choose one with --rtdose NUMBER."))
             warnings += [*self._repeats(), *self._sessions(needs_course), *self._dose_types()]
+        warnings += [f"The plan '{plan.label}' is marked as rejected." for plan in self.own_plans if plan.is_rejected]
         return list(dict.fromkeys([*warnings, *self._left_out(), *self.plans_without_dose]))
 
     @property

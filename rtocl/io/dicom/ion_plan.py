@@ -62,7 +62,7 @@ class IonPlan:
         """The treatment beams of every fraction group."""
         if not (facts := PlanFacts(self.file)).is_ion:
             raise InputError(f"{self.file.name}: this is not an ion plan.")
-        unmodelled.refuse_brachytherapy(self.file)
+        unmodelled.refuse_in_plan(self.file)
         beams = facts.read_beams(_beam)
         spots = sum(beam.field.beamlets for beam in beams)
         size_caps.check_limit(

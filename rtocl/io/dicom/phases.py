@@ -12,6 +12,8 @@ from rtocl.patient.grid import Grid
 
 # A plan that gives less a fraction is no course by itself: it holds some of the beams of one.
 _LEAST_FRACTION_GY = 1.4
+# The EQD2, at an alpha/beta of 3 Gy, from which a plan is a radical course by itself. No boost reaches it.
+_RADICAL_EQD2_GY = 65.0
 
 
 def parts_of(dose: PlanDose, grid: Grid, scale: float | None) -> list[Part]:
@@ -53,6 +55,8 @@ def why_rivals(a: PlanDose, b: PlanDose, a_gy: Floats, b_gy: Floats) -> str:
         return "one plan names the other as its alternative"
     if any(plan.is_rejected for plan in plans):
         return "one plan is marked as rejected"
+    if any(plan.is_for_checks for plan in plans):
+        return "one plan is for quality assurance"
     if not (a.is_whole and b.is_whole) or relations & {"CONCURRENT", "PRIOR"} or not (a_gy.max() > 0 < b_gy.max()):
         return ""
     highs = [values >= 0.8 * values.max() for values in (a_gy, b_gy)]
@@ -67,6 +71,9 @@ def why_rivals(a: PlanDose, b: PlanDose, a_gy: Floats, b_gy: Floats) -> str:
         return f"each gives about {levels[0]:.0f} Gy to the same place"
     if sum_gy > HIGHEST_COURSE_GY:
         return f"together they give {sum_gy:.0f} Gy"
+    counts = [sum(dose.phases) for dose in (a, b)]
+    if all(n and gy * (gy / n + 3) / 5 > _RADICAL_EQD2_GY for gy, n in zip(levels, counts, strict=True)):
+        return "each is a radical course for the same place"
     if "PREDECESSOR" in relations and common > 0.6 * max(sizes):
         return "one plan is a revision of the other, for the same place"
     return ""

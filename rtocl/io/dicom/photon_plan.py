@@ -33,7 +33,7 @@ _NO_LEAVES = Collimator("no", (2 * OPEN_MM,), 0.0, dosimetric_gap_mm=0.0)
 
 def photon_beams(plan: PlanFacts, collimator: Collimator | None) -> list[ControlPoints]:
     """Without a collimator, it is the built-in one that has the plan's leaves."""
-    unmodelled.refuse_brachytherapy(plan.file)
+    unmodelled.refuse_in_plan(plan.file)
     # rtocl's own beams are flattened, whatever dose rate their machine was given.
     is_own = plan.file.text("Manufacturer") == "rtocl"
     highest_mu_min = math.inf if is_own else max(FLATTENED_MU_MIN, collimator.dose_rate_mu_min if collimator else 0)

@@ -122,6 +122,8 @@ class PlanDose:
         words.append(f"{' + '.join(map(str, self.phases))} fraction(s)" if all(self.phases) else "fractions unknown")
         if self.plans:
             words.append("of the plan " + " and ".join(f"'{plan.label}'" for plan in self.plans))
+        if any(plan.is_for_checks for plan in self.plans):
+            words.append("for quality assurance")
         return ", ".join(filter(None, words))
 
     def __str__(self) -> str:

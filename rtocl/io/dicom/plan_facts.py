@@ -100,6 +100,8 @@ class PlanFacts:
             setups = {s.PatientSetupNumber: s.get("PatientPosition") for s in header.get("PatientSetupSequence") or []}
             for group in header.get("FractionGroupSequence") or []:
                 for link in group.get("ReferencedBeamSequence") or []:
+                    if link.ReferencedBeamNumber not in self._beams:
+                        raise InputError(f"its beam {link.ReferencedBeamNumber} is missing. Export the plan again.")
                     if not treats(beam := self._beams[link.ReferencedBeamNumber]) or link.get("BeamMeterset") == 0:
                         continue
                     if not self.has_images and self._is_image(group, link):
@@ -129,8 +131,12 @@ class PlanFacts:
         return self.file.text("ApprovalStatus") == "REJECTED"
 
     @property
+    def is_for_checks(self) -> bool:
+        return self.file.text("PlanIntent") in ("VERIFICATION", "MACHINE_QA")
+
+    @property
     def is_for_treatment(self) -> bool:
-        if self.file.text("PlanIntent") in ("VERIFICATION", "MACHINE_QA") or not self.groups:
+        if self.is_for_checks or not self.groups:
             return False
         if self._beams and not any(map(treats, self._beams.values())):
             return False

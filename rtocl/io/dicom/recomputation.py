@@ -11,7 +11,7 @@ from rtocl.dose.overrides import with_overrides
 from rtocl.dose.photon.leaves import ControlPoints
 from rtocl.dose.proton.engine import ProtonPencilBeam
 from rtocl.dose.regions import dose_region
-from rtocl.errors import located
+from rtocl.errors import InputError, located
 from rtocl.evaluation.phases import fractionate
 from rtocl.evaluation.prescribed import Stated, TargetDose, check_recomputed
 from rtocl.evaluation.probe import Probe
@@ -56,6 +56,8 @@ def recompute_dose(
         medium = calibration.apply(ct)
         doses = progress.each(lambda beam: beam.dose(medium, grid, voxels), delivered, "Computing dose")
         values.flat[voxels] = np.sum(doses, axis=0).clip(0)
+    if not values.any():
+        raise InputError(f"{plan.file.name}: its beams give this patient no dose. Check that it was made on this CT.")
     whole = Image(grid, values * (chosen.dose_scale or 1))
     dose, fractions, doubt = fractionate(whole, split(whole.values, [plan]), None, are_concurrent=False)
     compared = _compared(plan, dose, patient)

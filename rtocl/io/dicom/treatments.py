@@ -20,6 +20,8 @@ from rtocl.patient.patient import SYNTHETIC_WARNING
 from rtocl.patient.structure import Structure
 
 _LEAST_COURSE_GY = 10.0
+# Even low-dose courses for benign disease give 0.5 Gy a fraction.
+_LEAST_FRACTION_GY = 0.3
 
 
 def read_treatment(export: Export, chosen: Selection) -> Treatment:
@@ -34,6 +36,10 @@ def read_treatment(export: Export, chosen: Selection) -> Treatment:
     warnings += [*_check_level(course, anatomy.likely_targets), *remarks, *anatomy.warnings]
     if drawn.file.text("PatientComments") == SYNTHETIC_MARK:
         warnings.append(SYNTHETIC_WARNING)
+    gaps = course.gaps
+    is_short = course.fractions == 1 or (course.stated and course.stated.readings_gy[0] < _LEAST_COURSE_GY)
+    if course.image.values.max() < _LEAST_COURSE_GY and not is_short:
+        gaps.append("it may be of one fraction")
     return Treatment(
         course.image,
         anatomy.structures,
@@ -44,7 +50,7 @@ def read_treatment(export: Export, chosen: Selection) -> Treatment:
         (*course.notes, *anatomy.notes),
         (export.found.path.absolute(), chosen),
         course.modality,
-        tuple(course.gaps),
+        tuple(gaps),
         course.fractionation.doubt,
         chosen.accepted,
     ).in_fractions(chosen.fractions)
@@ -100,7 +106,12 @@ def _check_level(course: Course, targets: Mapping[str, Structure]) -> list[str]:
         advice = " ".join(course.plans_without_dose) or "Check the choice of dose with rtocl inspect."
         with located(course.file_name):
             warnings += check_prescription(found, stated, course.chosen.accepted, advice)
-    if highest_gy < _LEAST_COURSE_GY:
+    if not stated and (count := course.fractions or 1) > 1 and highest_gy < _LEAST_FRACTION_GY * count:
+        finding = f"The highest dose is {highest_gy:.2f} Gy, for a plan of {count} fractions."
+        remedy = f"If this is one of them, add --dose-scale {count}."
+        with located(course.file_name):
+            warnings.append(ask("prescription", course.chosen.accepted, finding, remedy))
+    elif highest_gy < _LEAST_COURSE_GY:
         warnings.append(f"The highest dose is {highest_gy:.2f} Gy. If that is one fraction, give --dose-scale N.")
     if found.hottest_gy < 0.6 * highest_gy:
         warnings.append(

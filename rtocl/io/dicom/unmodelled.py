@@ -56,14 +56,19 @@ def refuse(findings: Iterable[str], what_is_read: str) -> None:
         raise InputError(f"it has {' and '.join(found)}, which rtocl does not model. {what_is_read}")
 
 
-def refuse_brachytherapy(file: DicomFile) -> None:
-    """The beams' dose would pass for the whole plan's."""
+def refuse_in_plan(file: DicomFile) -> None:
+    """What changes the dose, and is not part of any beam."""
     with reading(file.name):
         groups = file.header.get("FractionGroupSequence") or []
         if _has(groups, "NumberOfBrachyApplicationSetups", "ReferencedBrachyApplicationSetupSequence"):
             raise InputError(
                 f"{file.name}: it has brachytherapy set-ups, which rtocl does not model. Export the external beams as "
                 "a plan of their own."
+            )
+        if any(each.get("ShieldingDeviceSequence") for each in file.header.get("PatientSetupSequence") or []):
+            raise InputError(
+                f"{file.name}: it has a shield on the patient, which rtocl does not model. Only plans without one are "
+                "read."
             )
 
 
