@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from rtocl._api.adapting import adapt, sweep
     from rtocl._api.demonstration import demo
     from rtocl._api.explanations import explain
+    from rtocl._api.inspecting import inspect
     from rtocl._api.learning import predict_risk, recalibrate, train, validate
     from rtocl._api.plans import plan
+    from rtocl._api.recomputing import recompute
     from rtocl.adaptation.sweep import Sweep
     from rtocl.analysis.comparison import Comparison, compare
     from rtocl.analysis.explanation import Explanation
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
     from rtocl.evaluation.treatment import Treatment
     from rtocl.io.context_file import load_context
     from rtocl.io.dicom.measuring import dvh, load_treatment
-    from rtocl.io.dicom.reading import inspect, load_patient, recompute
+    from rtocl.io.dicom.reading import load_patient
     from rtocl.io.model_file import load_model
     from rtocl.io.plan_folder import load_plan
     from rtocl.io.protocol_file import load_protocol, protocols
@@ -113,7 +115,9 @@ _HOMES = {
     "evaluation.treatment": ("Treatment",),
     "io.context_file": ("load_context",),
     "io.dicom.measuring": ("dvh", "load_treatment"),
-    "io.dicom.reading": ("inspect", "load_patient", "recompute"),
+    "io.dicom.reading": ("load_patient",),
+    "_api.inspecting": ("inspect",),
+    "_api.recomputing": ("recompute",),
     "io.model_file": ("load_model",),
     "io.plan_folder": ("load_plan",),
     "io.protocol_file": ("load_protocol", "protocols"),

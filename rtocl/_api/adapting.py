@@ -8,6 +8,7 @@ import numpy as np
 
 from rtocl._runtime import deadline
 from rtocl._runtime.arguments import as_list
+from rtocl._runtime.flags import flags
 from rtocl.adaptation.adapt import adapt_plan
 from rtocl.adaptation.sweep import Point, Sweep, sweep_plan
 from rtocl.errors import InputError
@@ -74,8 +75,8 @@ def adapt(
     requests, facts, plan = as_list(limits), context or {}, _as_plan(plan, accept)
     with deadline.within(time_limit_s):
         adapted = adapt_plan(plan, requests, facts, solver, method, robust)
-    options = commands.flags(robust=bool(robust), solver=solver, method=None if method == "decomposition" else method)
-    options += commands.flags(accept=sorted(accepted_checks(accept)))
+    options = flags(robust=bool(robust), solver=solver, method=None if method == "decomposition" else method)
+    options += flags(accept=sorted(accepted_checks(accept)))
     used = commands.used_facts(facts, (result.model for result in adapted.risks))
     return replace(adapted, commands=commands.adapt_commands(plan.commands, requests, used, options))
 
@@ -131,7 +132,7 @@ def sweep(
     swept, plan = limits if several else None, _as_plan(plan, accept)
     with deadline.within(time_limit_s):
         result = sweep_plan(plan, limit, swept, lists, context or {})
-    accepted = commands.flags(accept=sorted(accepted_checks(accept)))
+    accepted = flags(accept=sorted(accepted_checks(accept)))
     facts = commands.used_facts(context or {}, [model, *(each.model for each in plan.risks)])
 
     def repeatable(point: Point) -> Point:

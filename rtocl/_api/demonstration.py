@@ -6,13 +6,13 @@ from rtocl._api.adapting import adapt
 from rtocl._api.plans import plan
 from rtocl._runtime import progress
 from rtocl._runtime.arguments import AnyPath
+from rtocl._runtime.result import check_output
 from rtocl.io.dicom.reading import load_patient
 from rtocl.io.dicom.write import write_synthetic_patient
 from rtocl.io.model_file import load_model
 from rtocl.io.staging import staged_folder
 from rtocl.patient.synthetic import Thorax, make_thorax
 from rtocl.planning.plan import Plan
-from rtocl.report.outputs import check_output
 from rtocl.risk.requests import RiskLimit
 
 

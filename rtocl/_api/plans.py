@@ -2,23 +2,23 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, cast
 
 from rtocl._api.clinical import clinical_baseline
-from rtocl._api.setup import load_setup
+from rtocl._api.options import PlanOptions
 from rtocl._runtime.arguments import AnyPath
+from rtocl.dose.engine import Engine
 from rtocl.dose.matrix import DoseMatrix, OwnEngine
-from rtocl.dose.photon.apertures import ApertureMatrix
 from rtocl.errors import InputError
 from rtocl.evaluation.treatment import Treatment
-from rtocl.optimisation.problem import keeps_machine_limits
 from rtocl.patient.grid import Grid
 from rtocl.patient.patient import Patient
 from rtocl.planning import commands
-from rtocl.planning.baseline import make_plan
+from rtocl.planning.from_protocol import make_plan
 from rtocl.planning.plan import Plan
 from rtocl.protocol.protocol import Protocol
+from rtocl.techniques.beamlets import Beamlets
+from rtocl.techniques.choice import DoseSource, kind_of
 
 
 def plan(
@@ -30,7 +30,7 @@ def plan(
     gantry_deg: Sequence[float] | None = None,
     grid_mm: float | None = None,
     modality: str | None = None,
-    engine: str | Callable[[Patient, Grid], Any] = "pencil",
+    engine: str | Engine | Callable[[Patient, Grid], Any] = "pencil",
     matrix: DoseMatrix | None = None,
     machine: AnyPath | None = None,
     calibration: AnyPath | None = None,
@@ -57,7 +57,7 @@ def plan(
         grid_mm: The dose grid's spacing, in place of the protocol's.
         modality: "proton", or "photon" for 6 MV. By default protons, or a treatment's own; with `delivery`, photons.
         engine: "pencil", or "opentps" for protons by Monte Carlo. Or a function of your own, which takes the patient
-            and a `Grid` and returns the values for `DoseMatrix.from_array`.
+            and a `Grid` and returns the values for `DoseMatrix.from_array`. Or an instance of your own `Engine`.
         matrix: A deposition matrix to use as it is: your own, or `Plan.matrix` of an earlier plan of this patient.
         machine: An MCsquare beam model file, in place of the generic proton machine.
         calibration: A table of HU against density or stopping power, or an MCsquare scanner folder.
@@ -83,41 +83,44 @@ def plan(
         >>> all(goal.met for goal in plan.goals)
         True
     """
-    name = engine if isinstance(engine, str) else "pencil"
-    is_own = matrix is not None or not isinstance(engine, str)
-    setup: dict[str, Any] = {"grid_mm": grid_mm, "modality": modality, "machine": machine, "calibration": calibration}
-    setup |= {"gantry_deg": gantry_deg, "engine": name, "primaries": primaries}
-    setup |= {"delivery": delivery, "mlc": mlc, "min_mu": min_mu}
-    if beams is not None and gantry_deg:
-        raise InputError("Give either --beams, to search for angles, or --gantry.")
+    return plan_with(patient, PlanOptions.among(locals()))
+
+
+def plan_with(patient: Patient | Treatment, options: PlanOptions) -> Plan:
     if isinstance(patient, Treatment):
-        if is_own or robust or beams is not None or solver != "native":
-            raise InputError("With a clinical dose, leave out --robust, --beams, --solver and a matrix of your own.")
-        return clinical_baseline(patient.in_fractions(fractions), protocol, prescription, tolerance_gy, setup)
-    if tolerance_gy is not None:
+        return clinical_baseline(patient.in_fractions(options.fractions), options)
+    if options.tolerance_gy is not None:
         raise InputError("A tolerance is on a clinical dose. Add --baseline clinical, or leave out --tolerance.")
-    course: dict[str, Any] = {"prescription": prescription, "fractions": fractions, "time_limit_s": time_limit_s}
-    chosen, built_in = load_setup(protocol, **setup)
-    if is_own:
-        of_rtocl = gantry_deg or machine or calibration or beams or keeps_machine_limits(built_in, chosen)
-        if of_rtocl or (matrix is not None and (grid_mm or engine != "pencil")):
-            raise InputError(
-                "With your own matrix or engine, leave out the options of rtocl's: beams, machine and so on."
-            )
-        if matrix is not None and not isinstance(matrix, DoseMatrix):
-            raise InputError("A matrix needs its grid. Give rtocl.DoseMatrix.from_array(values, grid).")
-        if isinstance(matrix, ApertureMatrix):
-            raise InputError("A plan with leaves has no deposition matrix to use again. Leave out the matrix.")
-        own = matrix or OwnEngine(cast(Any, engine), built_in.modality)
-        return make_plan(patient, chosen, own, solver, robust, **course)
-    options = commands.flags(
-        modality=built_in.modality,
-        engine=engine,
-        machine=machine and Path(machine).name,
-        calibration=calibration and Path(calibration).name,
-        primaries=primaries,
-        robust=bool(robust),
-        solver=solver,
+    protocol, engine = options.setup()
+    made = make_plan(
+        patient,
+        protocol,
+        _own_matrix(options, protocol, engine) if options.has_own_matrix else engine,
+        options.solver,
+        options.robust,
+        prescription=options.prescription,
+        fractions=options.fractions,
+        time_limit_s=options.time_limit_s,
+        beams=options.beams,
     )
-    made = make_plan(patient, chosen, built_in, solver, robust, beams=beams, **course)
-    return replace(made, commands=commands.plan_commands([*patient.read_options, *options]))
+    if options.has_own_matrix or not isinstance(options.engine, str):
+        return made  # no command can repeat it
+    # The folder's protocol holds all the others.
+    stated = replace(options, modality=engine.modality, robust=bool(options.robust))
+    words = stated.flags("modality", "engine", "machine", "calibration", "primaries", "robust", "solver")
+    return replace(made, commands=commands.plan_commands([*patient.read_options, *words]))
+
+
+def _own_matrix(options: PlanOptions, protocol: Protocol, built_in: Engine) -> DoseSource:
+    matrix = options.matrix
+    of_rtocl = options.gantry_deg or options.machine or options.calibration or options.beams
+    of_engine = matrix is not None and (options.grid_mm or options.engine != "pencil")
+    if of_rtocl or of_engine or kind_of(built_in, protocol) is not Beamlets:
+        raise InputError("With your own matrix or engine, leave out the options of rtocl's: beams, machine and so on.")
+    if matrix is None:
+        return OwnEngine(cast(Any, options.engine), built_in.modality)
+    if not isinstance(matrix, DoseMatrix):
+        raise InputError("A matrix needs its grid. Give rtocl.DoseMatrix.from_array(values, grid).")
+    if not matrix.is_of_beamlets:
+        raise InputError("A plan with leaves has no deposition matrix to use again. Leave out the matrix.")
+    return matrix

@@ -28,18 +28,19 @@ def solve_whole(conditions: Conditions, solver: str) -> tuple[Floats | None, flo
         raise InputError(
             f"The single model takes physical mean doses only, not {other[0]}. Use --method decomposition."
         )
-    matrix, evaluator, problem = space.case.matrix, space.case.evaluator, space.case.problem("native")
-    x, point = cp.Variable(matrix.beamlets, nonneg=True), cp.Variable(len(space.features))
+    matrix, evaluator, problem = space.workspace.matrix, space.workspace.evaluator, space.workspace.problem()
+    x, point = cp.Variable(matrix.variables, nonneg=True), cp.Variable(len(space.features))
     samplers = (evaluator.sampler(feature.structure) for feature in space.features)
     means = np.array([each.mean_row(sampler) for each, sampler in zip(space.sources, samplers, strict=True)])
+    fixed = np.array([matrix.fixed_sum(evaluator.sampler(each.structure).mean_weights) for each in space.features])
     objective, goals, bound = objective_of(problem.core, x, by_gram=True), problem.goal_constraints(), -np.inf
     for number in range(1, _MAX_ROUNDS + 1):
         progress.report(f"Optimising (round {number})")
         learned, rows = (
             embed_conditions(conditions, point, conditions.terms),
-            rows_of(goals, matrix.beamlets, [np.inf] * len(goals)),
+            rows_of(goals, matrix.variables, [np.inf] * len(goals)),
         )
-        constraints = [point == means @ x, *learned.model, *learned.limits]
+        constraints = [point == means @ x + fixed, *learned.model, *learned.limits]
         constraints += [rows.matrix.astype(float) @ x <= rows.bounds] if len(rows.bounds) else []
         whole = cp.Problem(cp.Minimize(objective + learned.cost), constraints)
         # Solvers take the gap of an objective without its large constant, so it has to be that much smaller.

@@ -1,15 +1,16 @@
 """How the adapted plan follows the risk limit, or a fact about the patient."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rtocl._runtime import deadline, progress
-from rtocl._runtime.result import Result, outputs
-from rtocl.adaptation.adapt import Adapter, usable
+from rtocl._runtime.result import Folder, Result, outputs
+from rtocl.adaptation.adapter import Adapter, usable
+from rtocl.adaptation.assessment import assess
 from rtocl.adaptation.decomposition.conditions import Conditions
 from rtocl.adaptation.decomposition.search import Outcome, Search
 from rtocl.errors import InputError, did_you_mean
@@ -77,7 +78,14 @@ class Sweep(Result):
 
     def rows(self) -> list[dict[str, Any]]:
         """The content of sweep.csv."""
-        return list(outputs().sweep_rows(self))
+        return outputs().sweep_rows(self)
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_sweep(self)
+
+    @staticmethod
+    def _folder() -> "Folder[Sweep]":
+        return outputs().sweep
 
 
 def sweep_plan(
@@ -120,7 +128,7 @@ def sweep_plan(
     searches = progress.each(run, cases, "Sweeping")
     warnings += deadline.warnings()
 
-    points, coverage = [], plan.case.evaluator.measure(plan.case.coverage, plan.original_dose)
+    points, coverage = [], plan.evaluator.measure(plan.case.coverage, plan.original_dose)
     for (name, value, _), (own, outcome) in zip(cases, searches, strict=True):
         last, bound = own.applied[-1], outcome.lower_bound if outcome else 0.0
         max_risk, before = (
@@ -133,13 +141,13 @@ def sweep_plan(
         if outcome and not outcome.verdict.met:
             points.append(Point(name, value, max_risk, None, usable(last, outcome.verdict.values[-1]), before, None))
             continue
-        adapted = adapter.assess(own, outcome.found.solution.weights if outcome else None, bound, ())
+        adapted = assess(adapter, own, outcome.found.solution.weights if outcome else None, bound, ())
         risk, warnings = adapted.risks[-1].risk, [*warnings, *adapted.warnings]
         price = (coverage - adapted.coverage_gy) / (100 * (before - risk)) if risk < before else None
         points.append(Point(name, value, max_risk, adapted, risk, before, price))
     warnings = [
         *adapter.baseline_warnings,
-        *applied.warnings_for(plan.case.evaluator, plan.dose, plan.case.protocol),
+        *applied.warnings_for(plan.evaluator, plan.dose, plan.case.protocol),
         *warnings,
     ]
     given = {key: value for key, value in applied.context.items() if key in {*known, *context}}

@@ -5,12 +5,12 @@ import numpy as np
 from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition.conditions import Condition
 from rtocl.adaptation.decomposition.enumeration import all_regions
-from rtocl.adaptation.decomposition.space import Space
+from rtocl.adaptation.decomposition.space import FeatureSpace
 
 _STEPS = 500
 
 
-def in_words(condition: Condition, space: Space, point: Floats) -> str:
+def in_words(condition: Condition, space: FeatureSpace, point: Floats) -> str:
     """The whole limit for a linear model or a tree. For others, how far each feature can move from a point."""
     request = condition.applied.request
     if (bound := request.bound) is None:

@@ -1,14 +1,14 @@
 """Plans of one patient side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from rtocl._runtime.arguments import as_list
-from rtocl._runtime.result import Result
+from rtocl._runtime.result import Folder, Result, outputs
 from rtocl.analysis.prediction import known_context, predict
 from rtocl.analysis.selection import DUTCH_SUM, ProtonSelection, select
-from rtocl.analysis.subjects import evaluator_of, structures_of
+from rtocl.analysis.subjects import structures_of
 from rtocl.errors import InputError
 from rtocl.evaluation.metrics import STANDARD_METRICS, Feature, Metric
 from rtocl.evaluation.phases import high_dose_gy
@@ -56,6 +56,13 @@ class Comparison(Result):
             }
             for model, risks in zip(self.models, self.risks.values(), strict=True)
         }
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_comparison(self)
+
+    @staticmethod
+    def _folder() -> "Folder[Comparison]":
+        return outputs().comparison
 
 
 def compare(
@@ -120,27 +127,19 @@ def compare(
     ]
     metrics: dict[str, dict[str, dict[str, float]]] = {}
     for feature in dict.fromkeys(wanted):
-        if all(feature.structure in evaluator_of(plan).structures for plan in plans.values()):
+        if all(feature.structure in plan.evaluator.structures for plan in plans.values()):
             metrics.setdefault(feature.structure, {})[str(feature.metric)] = {
-                label: evaluator_of(plan).measure(feature, plan.dose) for label, plan in plans.items()
+                label: plan.evaluator.measure(feature, plan.dose) for label, plan in plans.items()
             }
     for plan in plans.values():
         warnings += [*plan.warnings, *(plan.caveats if isinstance(plan, Plan) else plan.uncovered(metrics))]
-    labels, selection = {_modality(plan): label for label, plan in reversed(list(plans.items()))}, None
+    labels, selection = {plan.modality: label for label, plan in reversed(list(plans.items()))}, None
     if len(labels) > 1 and models:
         selection = select(labels["photon"], labels["proton"], models, risks, thresholds, sum_threshold)
         warnings.append("A model that was fitted to photon treatments may not hold for protons.")
     elif thresholds is not None:
         raise InputError("Thresholds need a photon plan, a proton plan and a model. Give those, or leave them out.")
     return Comparison(plans, tuple(models), context, metrics, risks, tuple(dict.fromkeys(warnings)), selection)
-
-
-def _modality(plan: Plan | Treatment) -> str:
-    if isinstance(plan, Treatment):
-        return plan.modality
-    return (
-        plan.case.clinical.modality if plan.case.clinical and plan.is_clinical else ""
-    ) or plan.matrix.engine.modality
 
 
 def _patient_id(plan: Plan | Treatment) -> str:
@@ -152,7 +151,7 @@ def _has_other_course(first: Plan | Treatment, plan: Plan | Treatment) -> bool:
         a, b = first.case.protocol, plan.case.protocol
         return (a.prescription_gy, a.fractions) != (b.prescription_gy, b.fractions)
     ratio = high_dose_gy(plan.dose.values) / high_dose_gy(first.dose.values)
-    return abs(ratio - 1) > _SAME_DOSE or evaluator_of(first).fractions != evaluator_of(plan).fractions
+    return abs(ratio - 1) > _SAME_DOSE or first.evaluator.fractions != plan.evaluator.fractions
 
 
 def _differences(first: Plan | Treatment, plan: Plan | Treatment, label: str) -> list[str]:
@@ -163,7 +162,7 @@ def _differences(first: Plan | Treatment, plan: Plan | Treatment, label: str) ->
     if _has_other_course(first, plan):
         warnings.append(f"{label} has another prescription than the first plan.")
     for name in (name for name in structures_of(first) if name in structures_of(plan) and name != "Body"):
-        before, after = (evaluator_of(each).structures[name].volume_cc for each in (first, plan))
+        before, after = (each.evaluator.structures[name].volume_cc for each in (first, plan))
         if abs(after / before - 1) > _SAME_VOLUME:
             warnings.append(f"{name} is {after:.0f} cc in {label}, and {before:.0f} cc in the first plan.")
     return warnings

@@ -1,19 +1,20 @@
 """What would have to change for a patient's risk to be within a limit, and whether a plan can do it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rtocl._runtime import deadline, progress
-from rtocl._runtime.result import Result
+from rtocl._runtime.result import Folder, Result, outputs
 from rtocl.adaptation.decomposition.explorer import Explorer
-from rtocl.adaptation.decomposition.space import REACH, Region, Space
+from rtocl.adaptation.decomposition.space import REACH, FeatureSpace, Region
 from rtocl.errors import InfeasibleError, InputError, did_you_mean
 from rtocl.ocl.internal import Counterfactual, Ensemble, Explainer, Rules
 from rtocl.patient.names import is_target
+from rtocl.planning.baseline import Baseline
 from rtocl.planning.plan import Plan
 from rtocl.risk.applied import Applied
 from rtocl.risk.context import Interval
@@ -93,6 +94,13 @@ class Explanation(Result):
         """The model of this patient's doses alone."""
         context = {name: value for name, value in self.inputs.items() if name not in self.model.dose}
         return Applied(RiskLimit(self.model, 1), context).pruned(())
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_explanation(self)
+
+    @staticmethod
+    def _folder() -> "Folder[Explanation]":
+        return outputs().explanation
 
 
 def explain(
@@ -190,14 +198,16 @@ def _rules(model: RiskModel, inputs: Mapping[str, Any], allow: Mapping[str, Inte
 class _Reacher:
     def __init__(self, plan: Plan, model: RiskModel, max_risk: float, inputs: Mapping[str, Any]) -> None:
         self._plan, self._model, self._max_risk, self._inputs = plan, model, max_risk, inputs
-        self._space = Space.of(plan.case, [model], plan.weights)
+        # The options are counted from this plan, or from the clinic's dose behind it.
+        self._start = replace(plan.clinical or Baseline(dose=plan.dose), replan=plan.variables)
+        self._space = FeatureSpace.of(plan.workspace, [model], self._start)
         self._explorer: Explorer | None = None
 
     def __call__(self, option: Option) -> Option:
         space, model, plan = self._space, self._model, self._plan
         if not set(option.changes) & set(model.dose):
             return replace(option, reach=Reach(True, True, plan.coverage_gy, ()))
-        self._explorer = self._explorer or Explorer(space, plan.weights, plan.case.problem("native"))
+        self._explorer = self._explorer or Explorer(space, self._start, plan.workspace.problem())
         wanted, reader = {**self._inputs, **option.changes}, space.reader(model, list(model.dose))
         values = np.array([wanted[name] for name in model.dose])
         changed = np.isin(list(model.dose), list(option.changes))
@@ -211,7 +221,7 @@ class _Reacher:
             risk = model.predict(wanted | space.inputs(model, point))[0]
             if (reached := bool(solution.satisfied and risk <= self._max_risk)) or not solution.satisfied:
                 break
-        coverage = plan.case.evaluator.measure(plan.case.coverage, solution.dose)
+        coverage = plan.evaluator.measure(plan.case.coverage, solution.dose)
         return replace(
             option, reach=Reach(reached, reached or math.isinf(solution.lower_bound), coverage, solution.binding)
         )

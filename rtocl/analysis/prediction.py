@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from rtocl.analysis.subjects import evaluator_of
 from rtocl.errors import InputError
 from rtocl.evaluation.completeness import Shortfall, check_complete, shortfalls
 from rtocl.evaluation.phases import CourseDose
@@ -35,7 +34,7 @@ def predict(
     Args:
         is_verdict: Whether it will be set against a limit or another plan. An incomplete input is then refused.
     """
-    evaluator = evaluator_of(subject)
+    evaluator = subject.evaluator
     applied, shared = apply(evaluator, [], limits, given)
     predictions = []
     for each in applied:
@@ -46,7 +45,7 @@ def predict(
         else:
             warnings = [
                 *subject.case.patient.warnings,
-                *each.warnings_for(subject.case.evaluator, subject.dose, subject.case.protocol),
+                *each.warnings_for(subject.evaluator, subject.dose, subject.case.protocol),
             ]
         if isinstance(subject, Treatment) or subject.is_clinical:
             warnings += _clinical_warnings(subject, each.model, is_verdict=is_verdict)
@@ -65,11 +64,11 @@ def predict_one(
 def lacking_inputs(subject: "Plan | Treatment", model: RiskModel) -> list[Shortfall]:
     """The inputs that are known to be incomplete. rtocl's own doses cover the patient."""
     is_clinical = isinstance(subject, Treatment) or subject.is_clinical
-    return shortfalls(evaluator_of(subject), features_of(model), subject.dose) if is_clinical else []
+    return shortfalls(subject.evaluator, features_of(model), subject.dose) if is_clinical else []
 
 
 def _clinical_warnings(subject: "Plan | Treatment", model: RiskModel, *, is_verdict: bool) -> list[str]:
-    evaluator, features = evaluator_of(subject), features_of(model)
+    evaluator, features = subject.evaluator, features_of(model)
     if is_verdict:
         accepted = subject.accepted if isinstance(subject, Treatment) else subject.case.patient.accepted
         lacking = check_complete(evaluator, features, subject.dose, accepted)

@@ -1,24 +1,25 @@
 """What becomes of a plan's goals and risks under errors, or by another dose calculation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rtocl._runtime import progress
 from rtocl._runtime.arrays import Floats
-from rtocl._runtime.result import Result
+from rtocl._runtime.result import Folder, Result, outputs
 from rtocl.dose.calibration import within_body
-from rtocl.dose.engine import Engine
 from rtocl.dose.mcsquare.engine import MonteCarlo, check_primaries
 from rtocl.dose.mcsquare.installation import NotInstalledError
-from rtocl.dose.proton.engine import ProtonEngine, ProtonPencilBeam
+from rtocl.dose.proton.engine import ProtonEngine, Spots
 from rtocl.dose.regions import dose_region
-from rtocl.dose.uncertainty import ErrorScenario, Uncertainty
+from rtocl.dose.treatment_beam import dose_of
+from rtocl.dose.uncertainty import NO_ERROR, ErrorScenario, Uncertainty
 from rtocl.errors import InputError
 from rtocl.evaluation.gamma import Gamma
 from rtocl.patient.grid import Image
-from rtocl.planning.case import GoalResult
+from rtocl.planning.goal_result import GoalResult
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
 from rtocl.protocol.tailoring import for_errors
@@ -48,10 +49,8 @@ class _Reading:
 
     @classmethod
     def of(cls, plan: Plan, dose: Image) -> "_Reading":
-        risks = [
-            result.applied.nominal.value(result.applied.inputs(plan.case.evaluator, dose)) for result in plan.risks
-        ]
-        curves = {name: plan.case.evaluator.dvh(name, dose).curve(BAND_STEP_GY)[1] for name in plan.structures}
+        risks = [result.applied.nominal.value(result.applied.inputs(plan.evaluator, dose)) for result in plan.risks]
+        curves = {name: plan.evaluator.dvh(name, dose).curve(BAND_STEP_GY)[1] for name in plan.structures}
         return cls(plan.measure(dose), risks, curves)
 
 
@@ -92,18 +91,19 @@ class Robustness:
     bands: dict[str, Floats]
 
     @classmethod
-    def of(cls, plan: Plan, engine: Engine, uncertainty: Uncertainty) -> "Robustness":
-        """If `engine` is not the plan's own, the changes that it finds are added to the plan's dose."""
-        case, matrix = plan.case, plan.case.matrix
+    def of(cls, plan: Plan, uncertainty: Uncertainty) -> "Robustness":
+        """If the plan's engine is too slow for this, the changes that the quick one finds are added to its dose."""
+        case, engine = plan.case, plan.case.technique.engine
         ct, voxels = within_body(case.patient), dose_region(case.patient, case.protocol.beams.grid_mm)[1]
+        beams = [beam.by(engine.quick) for beam in plan.beams]
 
         def dose(scenario: ErrorScenario) -> Floats:
-            return matrix.dose_under(scenario, plan.weights, ct, voxels, engine)
+            return dose_of(beams, ct, case.grid, voxels, scenario).values
 
-        offset = 0 if engine == matrix.engine else plan.dose.values - dose(ErrorScenario((0, 0, 0), 0))
+        offset = 0 if engine.quick is engine and case.fixed_dose is None else plan.dose.values - dose(NO_ERROR)
 
         def read(scenario: ErrorScenario) -> _Reading:
-            return _Reading.of(plan, Image(matrix.grid, np.maximum(dose(scenario) + offset, 0)))
+            return _Reading.of(plan, Image(case.grid, np.maximum(dose(scenario) + offset, 0)))
 
         scenarios = uncertainty.scenarios(engine.modality)
         readings = {"no error": _Reading.of(plan, plan.dose)}
@@ -173,6 +173,13 @@ class Verification(Result):
     monte_carlo: Recomputation | None
     warnings: tuple[str, ...]
 
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_verification(self)
+
+    @staticmethod
+    def _folder() -> "Folder[Verification]":
+        return outputs().verification
+
 
 def verify(
     plan: Plan,
@@ -207,29 +214,31 @@ def verify(
     check_primaries(primaries, 10_000)
     if plan.is_clinical:
         raise InputError("This is the clinical dose, which rtocl cannot compute again. Verify a plan that was changed.")
-    if plan.case.clinical or not (plan.case.protocol.robustness or "GTV" in plan.case.patient.structures):
+    plan.case.technique.check(under_errors=True)
+    if plan.clinical or not (plan.case.protocol.robustness or "GTV" in plan.case.patient.structures):
         protocol, patient = for_errors(plan.case.protocol, plan.case.patient)
         plan = replace(plan, case=replace(plan.case, protocol=protocol, patient=patient))
-    matrix, warnings, recomputed = plan.case.matrix, list(plan.warnings), None
+    engine, warnings, recomputed = plan.case.technique.engine, list(plan.warnings), None
     given = {"setup_mm": setup_mm, "range_percent": range_percent}
     uncertainty = replace(plan.case.protocol.uncertainty, **{k: v for k, v in given.items() if v is not None})
-    engine = matrix.engine
     uncertainty.scenarios(engine.modality)  # its errors should not wait for the simulation
     if not isinstance(engine, ProtonEngine):
         warnings += ["MCsquare simulates protons only, so the photon dose is not recomputed."] if monte_carlo else []
     elif monte_carlo:
         simulation = MonteCarlo(machine=engine.machine, calibration=engine.calibration)
+        spots = [beam for beam in plan.beams if isinstance(beam, Spots)]
         try:
-            doses = simulation.dose(within_body(plan.case.patient), matrix.fields, plan.weights, matrix.grid, primaries)
-        except NotInstalledError as error:
-            warnings.append(f"The dose is not recomputed. {error}")
+            dose, error = simulation.dose(within_body(plan.case.patient), spots, plan.case.grid, primaries)
+        except NotInstalledError as missing:
+            warnings.append(f"The dose is not recomputed. {missing}")
         else:
-            recomputed = Recomputation.of(plan, *doses, primaries)
+            if fixed := plan.case.fixed_dose:
+                dose = Image(dose.grid, dose.values + fixed.values)
+            recomputed = Recomputation.of(plan, dose, error, primaries)
             warnings.append(
                 f"Noise of {recomputed.noise_gy:.2f} Gy a voxel raises the Monte Carlo maxima, and lowers "
                 "its minima and the gamma pass rate. Mean doses are not affected. More --primaries reduce it."
             )
-    if isinstance(engine, MonteCarlo):
-        engine = ProtonPencilBeam(machine=engine.machine, calibration=engine.calibration)
+    if engine.quick is not engine:
         warnings.append("Each error scenario is the plan's dose plus the change that the pencil beam finds.")
-    return Verification(plan, Robustness.of(plan, engine, uncertainty), recomputed, tuple(warnings))
+    return Verification(plan, Robustness.of(plan, uncertainty), recomputed, tuple(warnings))

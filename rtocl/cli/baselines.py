@@ -1,4 +1,4 @@
-"""The options that say how a DICOM folder becomes a baseline plan. `plan`, `adapt` and `sweep` share them."""
+"""The options that say how a DICOM folder becomes a baseline plan, for `plan`, `adapt`, `sweep` and `cohort`."""
 
 import functools
 import inspect
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import rtocl
+from rtocl._runtime.flags import flag, keyword_of
 from rtocl.cli import options
 from rtocl.errors import InputError
 
@@ -15,14 +16,22 @@ if TYPE_CHECKING:
     from rtocl import Plan
 
 
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "gantry": options.read_angles,
+    "prescription": options.read_prescription,
+    "structure": options.read_structures,
+}
+_OF_READING = ("structures", "series", "structure_set", "ignore", "accept", "overrides", "doses", "dose_scale")
+
+
 @dataclass(frozen=True)
-class FromDicom:
+class ForAnyPatient:
+    """A flag here becomes the keyword of that name, or of the one that `_runtime/flags.py` gives it."""
+
     protocol: options.Protocol = None
     prescription: options.Prescribed = None
     fractions: options.Fractions = None
     structure: options.Structures = None
-    series: options.Series = None
-    structure_set: options.StructureSet = None
     ignore: options.Ignore = None
     accept: options.Accept = None
     override: options.Overrides = None
@@ -34,44 +43,39 @@ class FromDicom:
     min_mu: options.MinMu = None
     machine: options.Machine = None
     calibration: options.Calibration = None
+    engine: options.Engine = None
+    primaries: options.Primaries = None
+    tolerance: options.Tolerance = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {each.name: value for each in fields(self) if (value := getattr(self, each.name)) is not None}
+
+    def keywords(self) -> dict[str, Any]:
+        return {
+            keyword_of(name): _READERS[name](value) if name in _READERS else value for name, value in self.given.items()
+        }
+
+
+@dataclass(frozen=True)
+class FromDicom(ForAnyPatient):
+    """With those that choose among one patient's files. A cohort has columns for them."""
+
+    series: options.Series = None
+    structure_set: options.StructureSet = None
     rtdose: options.Doses = None
     dose_scale: options.DoseScale = None
-    tolerance: options.Tolerance = None
 
     def plan(self, dicom: Path, baseline: str, **others: Any) -> "Plan":
         from rtocl.planning.clinical import is_clinical
 
-        angles, doses = options.read_angles(self.gantry), options.read_prescription(self.prescription)
-        reading: dict[str, Any] = {
-            "structures": options.read_structures(self.structure),
-            "series": self.series,
-            "structure_set": self.structure_set,
-            "ignore": self.ignore or (),
-            "accept": self.accept or (),
-            "overrides": self.override or (),
-        }
-        if not is_clinical(baseline) and (self.rtdose or self.dose_scale):
+        planning = self.keywords()
+        reading = {name: planning.pop(name) for name in _OF_READING if name in planning}
+        if is_clinical(baseline):
+            return rtocl.plan(rtocl.load_treatment(dicom, fractions=self.fractions, **reading), **planning, **others)
+        if self.rtdose or self.dose_scale is not None:
             raise InputError("--rtdose and --dose-scale are for the folder's own dose. Add --baseline clinical.")
-        return rtocl.plan(
-            rtocl.load_treatment(
-                dicom, doses=self.rtdose or (), dose_scale=self.dose_scale, fractions=self.fractions, **reading
-            )
-            if is_clinical(baseline)
-            else rtocl.load_patient(dicom, **reading),
-            self.protocol,
-            prescription=doses,
-            fractions=self.fractions,
-            gantry_deg=angles,
-            grid_mm=self.grid,
-            modality=self.modality,
-            delivery=self.delivery,
-            mlc=self.mlc,
-            min_mu=self.min_mu,
-            machine=self.machine,
-            calibration=self.calibration,
-            tolerance_gy=self.tolerance,
-            **others,
-        )
+        return rtocl.plan(rtocl.load_patient(dicom, **reading), **planning, **others)
 
     def open(self, path: Path) -> "Plan":
         """A plan folder, or the clinical dose of a DICOM folder."""
@@ -79,20 +83,19 @@ class FromDicom:
 
         if path.exists() and not is_plan_folder(path):
             return self.plan(path, "clinical")
-        for name in (
-            each.name for each in fields(self) if each.name != "accept" and getattr(self, each.name) is not None
-        ):
-            raise InputError(f"--{name.replace('_', '-')} is for DICOM, and {path} is a plan. Give it to rtocl plan.")
+        for name in (name for name in self.given if name != "accept"):
+            raise InputError(f"{flag(name)} is for DICOM, and {path} is a plan. Give it to rtocl plan.")
         return rtocl.load_plan(path)
 
 
 def with_dicom_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The command's argument `source` becomes one option for each field of `FromDicom`."""
-    shared = inspect.signature(FromDicom).parameters
+    """The command's argument `source` becomes one option for each field of its class."""
+    group = inspect.signature(command).parameters["source"].annotation
+    shared = inspect.signature(group).parameters
 
     @functools.wraps(command)
     def whole(**given: Any) -> None:
-        command(source=FromDicom(**{name: given.pop(name) for name in shared}), **given)
+        command(source=group(**{name: given.pop(name) for name in shared}), **given)
 
     own = [each for name, each in inspect.signature(command).parameters.items() if name != "source"]
     every = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *shared.values())]

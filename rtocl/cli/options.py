@@ -10,6 +10,7 @@ from typer import Argument, BadParameter, Option
 
 import rtocl
 from rtocl._runtime.quantities import excerpt, plain, read_number, read_whole_number
+from rtocl._runtime.result import Result, check_output
 from rtocl.cli.terminal import pairs
 from rtocl.errors import InputError
 
@@ -86,6 +87,11 @@ Tolerance = Annotated[
     float | None,
     Option(metavar="GY", parser=number("Gy"), help="How much worse than the clinical dose a goal may be; 0.5."),
 ]
+Engine = Annotated[str | None, Option(metavar="pencil|opentps", help="Analytical by default, or proton Monte Carlo.")]
+Primaries = Annotated[
+    int | None, Option(metavar="N", parser=whole_number, help="For opentps: the protons for each spot.")
+]
+Solver = Annotated[str, Option(metavar="NAME", help="native, clarabel or gurobi.")]
 Robust = Annotated[bool, Option("--robust", help="Keep the protocol's robust goals and any risk limit under errors.")]
 Machine = Annotated[Path | None, Option(metavar="FILE", help="An MCsquare beam model; by default generic.")]
 Calibration = Annotated[
@@ -108,11 +114,9 @@ def table_options(missing: list[str] | None, units: list[str] | None, sheet: str
     return {"missing": missing or (), "units": dict(pairs(units, "--unit", "mld=cGy")), "sheet": sheet}
 
 
-def check_out(kind: type, out: Path | None, *, force: bool) -> None:
+def check_out(kind: type[Result], out: Path | None, *, force: bool) -> None:
     """Refuse a folder before the work, and not after it."""
     if out is not None:
-        from rtocl.report.outputs import check_output
-
         check_output(kind, out, force=force)
 
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 import rtocl
 from rtocl.cli.baselines import FromDicom, with_dicom_options
-from rtocl.cli.options import Baseline, Beams, Dicom, Force, Out, Robust, TimeLimit, check_out
+from rtocl.cli.options import Baseline, Beams, Dicom, Force, Out, Robust, Solver, TimeLimit, check_out
 from rtocl.cli.results import say_written, show_plan
 from rtocl.cli.terminal import say, table, working
 from rtocl.errors import InputError, did_you_mean
@@ -31,10 +31,8 @@ def plan(
     source: FromDicom,
     baseline: Baseline = "protocol",
     beams: Beams = None,
-    engine: Annotated[str, Option(metavar="pencil|opentps", help="Analytical, or proton Monte Carlo.")] = "pencil",
-    primaries: Annotated[int | None, Option(metavar="N", help="For opentps: the protons for each spot.")] = None,
     robust: Robust = False,
-    solver: Annotated[str, Option(metavar="NAME", help="native, clarabel or gurobi.")] = "native",
+    solver: Solver = "native",
     time_limit: TimeLimit = None,
     force: Force = False,
 ) -> None:
@@ -48,8 +46,6 @@ def plan(
             dicom,
             baseline,
             beams=beams,
-            engine=engine,
-            primaries=primaries,
             robust=robust,
             solver=solver,
             time_limit_s=time_limit,

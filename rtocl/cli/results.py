@@ -4,13 +4,14 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rtocl._runtime.result import Printable
 from rtocl.cli.terminal import say, table, tell, warn
 
 if TYPE_CHECKING:
     from rtocl import Plan
 
 
-def show(result: object) -> None:
+def show(result: Printable) -> None:
     from rtocl.report.text import blocks
 
     for block in blocks(result):

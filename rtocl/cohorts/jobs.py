@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from rtocl._api.adapting import adapt
-from rtocl._api.plans import plan
-from rtocl._api.setup import load_setup
+from rtocl._api.options import PlanOptions
+from rtocl._api.plans import plan_with
 from rtocl._version import __version__
 from rtocl.analysis.prediction import predict
 from rtocl.cohorts.folder import SUMMARY, PatientFolder, Record, dicom_fingerprint, fingerprint
@@ -30,30 +30,27 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """`reading` is for `load_patient` or `load_treatment`, and `setup` for `load_setup`. Paths are absolute."""
+    """`reading` is for `load_patient` or `load_treatment`. Paths are absolute."""
 
     dicom: Path
     folder: PatientFolder
     reading: dict[str, Any]
-    setup: dict[str, Any]
-    course: dict[str, Any]
-    robust: bool
+    options: PlanOptions
     limits: tuple[RiskLimit, ...]
     context: dict[str, Any]
     force: bool
     version: str
     is_treated: bool = False
-    time_limit_s: float | None = None
+    solver: str = "native"
 
     def fingerprints(self) -> tuple[str, str]:
         """Of all that the baseline, and all that the result, depends on."""
         with warnings.catch_warnings(action="ignore"):  # the caller has had those of the files
-            protocol, engine = load_setup(**self.setup)
+            protocol, engine = self.options.setup()
         files: tuple[Any, ...] = dicom_fingerprint(self.dicom), protocol_text(protocol), stored_engine(engine)
-        files += ((self.setup["protocol"] is None, self.setup["modality"]),) if self.is_treated else ()
-        baseline = fingerprint(self.version, *files, self.reading, self.course, self.robust, self.time_limit_s)
+        baseline = fingerprint(self.version, *files, self.reading, self.is_treated, self.options.flags())
         limits = [(model_text(limit.model), settings(limit)) for limit in self.limits]
-        return baseline, fingerprint(baseline, limits, self.context)
+        return baseline, fingerprint(baseline, limits, self.context, self.solver)
 
 
 def finished(job: Job) -> PatientResult | None:
@@ -82,14 +79,9 @@ def _plan_and_save(job: Job) -> PatientResult:
     try:
         with warnings.catch_warnings(action="ignore"):
             read = load_treatment if job.is_treated else load_patient
-            baseline = kept or plan(
-                read(job.dicom, **job.reading),
-                **job.setup,
-                **job.course,
-                robust=job.robust,
-                time_limit_s=job.time_limit_s,
-            )
-        adapted = adapt(baseline, job.limits, context=job.context, time_limit_s=job.time_limit_s)
+            baseline = kept or plan_with(read(job.dicom, **job.reading), job.options)
+        solving: dict[str, Any] = {"solver": job.solver, "time_limit_s": job.options.time_limit_s}
+        adapted = adapt(baseline, job.limits, context=job.context, **solving)
     except InfeasibleError as error:
         refusal = error
     result = _result(job, baseline, adapted, refusal)

@@ -1,6 +1,7 @@
 """What became of each patient of a cohort."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -135,3 +136,8 @@ class Cohort(Printable):
         from rtocl.cohorts.figure import draw_cohort
 
         return {"cohort": draw_cohort(self)}
+
+    def _blocks(self) -> Iterable[Any]:
+        yield self.table()
+        already, brought, beyond = self.counts().values()
+        yield f"Brought under the limit: {brought}. Within it already: {already}. Out of reach: {beyond}."

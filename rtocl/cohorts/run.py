@@ -6,9 +6,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from rtocl._api.setup import load_setup
+from rtocl._api.options import PlanOptions
 from rtocl._runtime import deadline, progress
-from rtocl._runtime.arguments import AnyPath, as_list, name_or_path
+from rtocl._runtime.arguments import AnyPath, as_list
 from rtocl._version import __version__
 from rtocl.cohorts import folder as cohort_folder
 from rtocl.cohorts import jobs as cohort_jobs
@@ -21,10 +21,10 @@ from rtocl.io.manifest import Entry, read_manifest, with_column_advice
 from rtocl.io.model_file import load_model
 from rtocl.io.staging import staged_file
 from rtocl.io.text import read_number
+from rtocl.optimisation.solvers import check_solver
 from rtocl.patient.names import name_key
 from rtocl.planning.clinical import is_clinical
 from rtocl.protocol.prescription import parse_prescription
-from rtocl.protocol.protocol import BUILT_IN
 from rtocl.risk.context import GTV_CC
 from rtocl.risk.model import RiskModel
 from rtocl.risk.requests import LOWEST, RiskLimit
@@ -61,6 +61,10 @@ def cohort(
     mlc: AnyPath | None = None,
     min_mu: float | None = None,
     time_limit_s: float | None = None,
+    gantry_deg: Sequence[float] | None = None,
+    engine: str = "pencil",
+    primaries: int | None = None,
+    solver: str = "native",
 ) -> Cohort:
     """Plan and adapt each patient of a table into a folder. A patient that fails is reported, and the others go on.
 
@@ -94,6 +98,10 @@ def cohort(
         mlc: The collimator for those, as for `plan`.
         min_mu: For protons, the least MU a fraction of a spot that is used.
         time_limit_s: For each patient's planning, and again for the adaptation.
+        gantry_deg: IEC 61217 angles, in place of the protocol's or the automatic ones.
+        engine: "pencil", or "opentps" for protons by Monte Carlo.
+        primaries: For "opentps", the protons to simulate for each spot.
+        solver: "native", "clarabel" or "gurobi".
 
     Returns:
         The `Cohort`, with the patients in the table's order.
@@ -107,6 +115,7 @@ def cohort(
         >>> [each.patient for each in done.patients if each.status != "failed"]
         ['lung']
     """
+    options = PlanOptions.among(locals()).absolute()
     from rtocl.report.canvas import write_figure  # Matplotlib is slow to import
 
     if workers is not None and (workers < 1 or scheduler):
@@ -116,13 +125,8 @@ def cohort(
         raise InputError(f"{manifest} is where the results table goes. Keep the manifest elsewhere.")
     is_clinical(baseline)
     deadline.check(time_limit_s)
-    chosen = None if protocol is None else name_or_path(protocol)
-    is_file = chosen is not None and chosen not in BUILT_IN and Path(chosen).is_file()
-    setup: dict[str, Any] = {"protocol": Path(chosen or "").absolute() if is_file else chosen}
-    setup |= {"grid_mm": grid_mm, "modality": modality, "machine": machine and Path(machine).absolute()}
-    setup |= {"calibration": calibration and Path(calibration).absolute(), "delivery": delivery, "min_mu": min_mu}
-    setup |= {"mlc": Path(mlc).absolute() if mlc and Path(mlc).is_file() else mlc}
-    spacing = load_setup(**setup)[0].beams.grid_mm
+    check_solver(solver)
+    spacing = options.setup()[0].beams.grid_mm
     shared = Selection(structures, ignore=ignore, accept=accept, overrides=overrides)
 
     def job(entry: Entry) -> Job:
@@ -139,11 +143,8 @@ def cohort(
             | {"accept": sorted(reading.accepted)}
             | ({"doses": reading.doses, "dose_scale": reading.dose_scale} if is_treated else {}),
             is_treated=is_treated,
-            setup=setup | ({"protocol": entry.file_or_name("protocol")} if "protocol" in entry.settings else {}),
-            course=_course(entry, prescription, fractions)
-            | ({"tolerance_gy": tolerance_gy} if is_treated else {"beams": beams}),
-            time_limit_s=time_limit_s,
-            robust=robust,
+            options=_options(entry, options, is_treated=is_treated),
+            solver=solver,
             limits=own,
             context=_context(entry, own, context or {}),
             force=force,
@@ -178,10 +179,14 @@ def cohort(
     return whole
 
 
-def _course(entry: Entry, prescription: Any, fractions: int | None) -> dict[str, Any]:
+def _options(entry: Entry, shared: PlanOptions, *, is_treated: bool) -> PlanOptions:
+    """The row's own cells come first. What is for the other kind of baseline is left out."""
+    own = replace(shared, beams=None, solver="native") if is_treated else replace(shared, tolerance_gy=None)
+    if "protocol" in entry.settings:
+        own = replace(own, protocol=entry.file_or_name("protocol"))
     if "fractions" in entry.settings:
-        fractions = round(read_number(entry.settings["fractions"], "fractions"))
-    return {"prescription": parse_prescription(entry.several("prescription")) or prescription, "fractions": fractions}
+        own = replace(own, fractions=round(read_number(entry.settings["fractions"], "fractions")))
+    return replace(own, prescription=parse_prescription(entry.several("prescription")) or own.prescription)
 
 
 def _max_risk(text: str) -> float | str:

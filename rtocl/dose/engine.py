@@ -12,6 +12,7 @@ from rtocl._runtime.arrays import Floats, Ints
 from rtocl.dose.beams import Beam
 from rtocl.dose.calibration import GENERIC_CALIBRATION, Calibration
 from rtocl.dose.settings import BeamSettings
+from rtocl.dose.treatment_beam import WeightedField
 from rtocl.patient.grid import Grid, Image
 
 
@@ -54,6 +55,18 @@ class Engine(ABC, Generic[AnyField]):
 
     @abstractmethod
     def __str__(self) -> str: ...
+
+    @property
+    def machine_name(self) -> str:
+        return "generic"
+
+    @property
+    def quick(self) -> "Engine[AnyField]":
+        """The engine for the many doses of a beam search or of error scenarios: itself, unless it is too slow."""
+        return self
+
+    @abstractmethod
+    def treatment_beam(self, field: AnyField, weights: Floats) -> WeightedField: ...
 
     @abstractmethod
     def place(self, ct: Image, beams: Sequence[Beam], target: Floats, settings: BeamSettings) -> tuple[AnyField, ...]:

@@ -15,9 +15,11 @@ class ExternalEngine(Engine[Any]):
         return f"the user's own {self.modality} matrix"
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError("Set-up and range errors need one of rtocl's engines, and this plan has a matrix of your own.")
+        raise InputError(
+            "A matrix of your own has no beams whose dose could be computed. Plan with one of rtocl's engines."
+        )
 
-    place = entries = deposit = _refuse
+    place = entries = deposit = treatment_beam = _refuse
 
 
 class ExternalProtons(ExternalEngine):

@@ -1,7 +1,7 @@
 """The deposition matrix."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,18 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._runtime import progress, size_caps
-from rtocl._runtime.arrays import Floats, Ints
+from rtocl._runtime.arrays import Ints
 from rtocl.dose.assembly import KEPT_ENTRIES
 from rtocl.dose.beams import Beam
 from rtocl.dose.calibration import within_body
 from rtocl.dose.engine import Engine, Field
 from rtocl.dose.external import ExternalPhotons, ExternalProtons
-from rtocl.dose.products import combine_rows, multiply, multiply_left
+from rtocl.dose.linear import LinearDose
 from rtocl.dose.regions import aim, dose_region
 from rtocl.dose.settings import BeamSettings
 from rtocl.dose.uncertainty import ErrorScenario
 from rtocl.errors import InputError
-from rtocl.evaluation.evaluator import Sampler
 from rtocl.patient.grid import Grid, Image
 from rtocl.patient.patient import Patient
 
@@ -32,7 +31,7 @@ VOXEL_BYTES = 200
 
 
 @dataclass(frozen=True, eq=False)
-class DoseMatrix:
+class DoseMatrix(LinearDose):
     """The dose of each beamlet in each voxel. Get one from `from_array` or `Plan.matrix`.
 
     Attributes:
@@ -47,12 +46,8 @@ class DoseMatrix:
         True
     """
 
-    grid: Grid
-    values: sparse.csr_array
     fields: tuple[Any, ...]  # of the engine's kind
     engine: Engine
-    _mean_rows: dict[Sampler, Floats] = field(default_factory=dict, init=False, repr=False)
-    _last: dict[bytes, Image] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, patient: Patient, settings: BeamSettings, engine: Engine, given: Given = ()) -> "DoseMatrix":
@@ -87,7 +82,12 @@ class DoseMatrix:
 
     @property
     def beamlets(self) -> int:
-        return int(self.values.shape[1])
+        return self.variables
+
+    @property
+    def is_of_beamlets(self) -> bool:
+        """False for the `Plan.matrix` of a plan with leaves."""
+        return not self.fields or sum(each.beamlets for each in self.fields) == self.variables
 
     @cached_property
     def neighbours(self) -> Ints:
@@ -100,37 +100,6 @@ class DoseMatrix:
         """The same beamlets under set-up and range errors, in some voxels."""
         fields = tuple(map(scenario.moved, self.fields))
         return replace(self, values=self.engine.deposit(ct, fields, self.grid, voxels, scenario.density), fields=fields)
-
-    def dose_under(self, scenario: ErrorScenario, weights: Floats, ct: Image, voxels: Ints, engine: Engine) -> Floats:
-        """The dose of a plan under errors, by any engine for these fields."""
-        return replace(self, engine=engine).under(scenario, ct, voxels).dose(weights).values
-
-    def dose(self, weights: Floats) -> Image:
-        """The last one is kept, because many constraints ask for it in turn."""
-        key = (weights := np.ascontiguousarray(weights, dtype=float)).tobytes()
-        if (dose := self._last.get(key)) is None:
-            flat = multiply(self.values, weights)
-            self._last.clear()
-            dose = self._last[key] = Image(self.grid, flat.reshape(self.grid.shape))
-        return dose
-
-    def row(self, voxel_weights: Floats) -> Floats:
-        """The beamlet coefficients of a weighted sum of voxel doses."""
-        return multiply_left(self.values, voxel_weights)
-
-    def mean_row(self, sampler: Sampler) -> Floats:
-        """The beamlet coefficients of a structure's mean dose."""
-        if sampler not in self._mean_rows:
-            self._mean_rows[sampler] = self.row(sampler.mean_weights)
-        return self._mean_rows[sampler]
-
-    def rows(self, combinations: sparse.csr_array) -> sparse.csr_array:
-        """The same for many sparse sums."""
-        return combine_rows(self.values, combinations)
-
-    @property
-    def arrays(self) -> tuple[Ints, Ints, Floats]:
-        return self.values.indptr, self.values.indices, self.values.data
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,9 @@ class ErrorScenario:
         return ", ".join(parts + ([f"range {self.range_percent:+g}%"] if self.range_percent else []))
 
 
+NO_ERROR = ErrorScenario((0, 0, 0), 0)
+
+
 @dataclass(frozen=True)
 class Uncertainty:
     setup_mm: float = 5.0

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 from warnings import warn
 
-from rtocl._runtime.result import Printable
+from rtocl._runtime.result import Printable, outputs
 from rtocl.evaluation.evaluator import Evaluator
 from rtocl.evaluation.fractionation import check_fractions
 from rtocl.evaluation.metrics import Feature, Metric
@@ -32,6 +32,7 @@ class Treatment(Printable):
         gaps: Why the dose may be less than that of the whole course, in a few words each.
         fraction_doubt: How the number of fractions was chosen, if the plans leave two readings.
         accepted: The checks that the user has accepted.
+        dose_type: EFFECTIVE if the dose holds an RBE or is marked so, and otherwise PHYSICAL.
 
     Example:
         >>> round(rtocl.load_treatment("patients/treated/017").metric("GTV", "Dmean"))
@@ -50,6 +51,7 @@ class Treatment(Printable):
     gaps: tuple[str, ...] = ()
     fraction_doubt: str = ""
     accepted: frozenset[str] = frozenset()
+    dose_type: str = "PHYSICAL"
 
     def __repr__(self) -> str:
         return f"<Treatment: up to {self.dose.values.max():.1f} Gy, structures {', '.join(self.structures)}>"
@@ -121,3 +123,6 @@ class Treatment(Printable):
             for name, share in shares.items()
             if share > 0
         ]
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_structures(self)

@@ -1,8 +1,10 @@
 """The dose engines by name, and as they are stored with a plan."""
 
-from dataclasses import asdict
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -12,11 +14,10 @@ from rtocl.dose.engine import Engine, Field
 from rtocl.dose.external import ExternalPhotons, ExternalProtons
 from rtocl.dose.mcsquare.engine import MonteCarlo
 from rtocl.dose.mcsquare.installation import find_program
-from rtocl.dose.photon.apertures import Track
 from rtocl.dose.photon.beamlets import PhotonField
-from rtocl.dose.photon.collimator import Collimator
-from rtocl.dose.photon.engine import ApertureEngine, PhotonPencilBeam
-from rtocl.dose.proton.engine import ProtonPencilBeam
+from rtocl.dose.photon.engine import PhotonEngine, PhotonPencilBeam
+from rtocl.dose.photon.machine import PhotonMachine
+from rtocl.dose.proton.engine import ProtonEngine, ProtonPencilBeam
 from rtocl.dose.proton.machine import ProtonMachine, RangeShifter
 from rtocl.dose.proton.spots import Layer, ProtonField
 from rtocl.errors import InputError
@@ -27,61 +28,111 @@ _ENGINES: dict[tuple[str, str], type[Engine]] = {
     (kind.modality, kind.name): kind for kind in (ProtonPencilBeam, MonteCarlo, PhotonPencilBeam)
 }
 # These are not chosen with --engine.
-_OTHERS: dict[tuple[str, str], type[Engine]] = {
-    (kind.modality, kind.name): kind for kind in (ExternalProtons, ExternalPhotons, ApertureEngine)
-}
+_BUILT_IN = _ENGINES | {(kind.modality, kind.name): kind for kind in (ExternalProtons, ExternalPhotons)}
 
 
 def make_engine(
-    modality: str, name: str, machine: Path | None, calibration: Path | None, primaries: int | None
+    modality: str, engine: str | Engine, machine: Path | None, calibration: Path | None, primaries: int | None
 ) -> Engine:
-    if not (kind := _ENGINES.get((modality, name))):
-        offered = "; ".join(f"--modality {key[0]} --engine {key[1]}" for key in _ENGINES)
-        raise InputError(f"There is no '{name}' engine for the modality '{modality}'. Available: {offered}.")
+    """A built-in engine or a user's own, with the machine and the calibration of these files."""
+    if isinstance(engine, str):
+        if not (kind := _ENGINES.get((modality, engine))):
+            offered = "; ".join(f"--modality {key[0]} --engine {key[1]}" for key in _ENGINES)
+            raise InputError(f"There is no '{engine}' engine for the modality '{modality}'. Available: {offered}.")
+        engine = kind()
+    elif not isinstance(engine, PhotonEngine | ProtonEngine) or engine.modality != modality:
+        raise InputError(
+            f"The engine {type(engine).__name__} is not one of {modality}s. Give another, or its modality."
+        )
     if machine and modality != "proton":
         raise InputError(f"{machine}: only protons take a beam model. Leave out --machine for the generic 6 MV beam.")
-    if primaries is not None and kind is not MonteCarlo:
+    if primaries is not None and not isinstance(engine, MonteCarlo):
         raise InputError("Only Monte Carlo simulates protons. Add --engine opentps, or leave out --primaries.")
-    if kind is MonteCarlo:
+    if isinstance(engine, MonteCarlo):
         find_program()
     given: dict[str, Any] = {
         "machine": machine and read_beam_model(machine),
         "calibration": calibration and read_calibration(calibration),
         "primaries": primaries,
     }
-    return kind(**{key: value for key, value in given.items() if value is not None})
+    return replace(engine, **{key: value for key, value in given.items() if value is not None})
+
+
+@dataclass(frozen=True, kw_only=True)
+class _NotLoaded:
+    """It stands for a user's own engine whose class this process lacks, so that the plan still opens."""
+
+    method = "engine of the user's own"
+    caveats: ClassVar[tuple[str, ...]] = ("The dose is from an engine of the user's own. rtocl has not checked it.",)
+    leaf_caveats: ClassVar[tuple[str, ...]] = caveats
+
+    stored: str
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        name = json.loads(self.stored)["class"]
+        raise InputError(f"This needs the plan's dose engine, {name}. Import it in Python before the plan is opened.")
+
+    deposit = views = _refuse
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PhotonsNotLoaded(_NotLoaded, PhotonEngine):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ProtonsNotLoaded(_NotLoaded, ProtonEngine):
+    def __str__(self) -> str:
+        return self._described(self.method)
+
+
+def _class_name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _imported(kind: Any) -> Iterator[type[Engine]]:
+    for each in kind.__subclasses__():
+        yield from (each, *_imported(each))
 
 
 def stored_engine(engine: Engine) -> dict[str, Any]:
-    return {"modality": engine.modality, "name": engine.name, **asdict(engine)}
+    if isinstance(engine, _NotLoaded):
+        return dict(json.loads(engine.stored))
+    kind = type(engine)
+    named = {"name": engine.name} if kind in _BUILT_IN.values() else {"class": _class_name(kind)}
+    return {"modality": engine.modality, **named, **asdict(engine)}
 
 
 def restored_engine(stored: dict[str, Any]) -> Engine:
-    parts = _frozen(stored)
-    kind = (_ENGINES | _OTHERS)[parts.pop("modality"), parts.pop("name")]
-    if machine := parts.get("machine"):
+    """A user's class is sought among those that are imported. A file must not make rtocl import anything."""
+    parts = frozen(stored)
+    modality, name, own = parts.pop("modality"), parts.pop("name", ""), parts.pop("class", "")
+    parts["calibration"] = Calibration(**parts["calibration"])
+    if (machine := parts.get("machine")) and modality == "photon":
+        parts["machine"] = PhotonMachine.from_data(machine)
+    elif machine:
         shifter = machine["shifter"] and RangeShifter(**machine["shifter"])
         parts["machine"] = ProtonMachine(**machine | {"shifter": shifter})
-    if "collimator" in parts:
-        parts["collimator"] = Collimator(**parts["collimator"])
-    return kind(**parts | {"calibration": Calibration(**parts["calibration"])})
+    if not own:
+        return _BUILT_IN[modality, name](**parts)
+    if found := [kind for kind in _imported(Engine) if _class_name(kind) == own]:
+        return found[-1](**parts)
+    absent = _PhotonsNotLoaded if modality == "photon" else _ProtonsNotLoaded
+    return absent(
+        stored=json.dumps(stored), **{each.name: parts[each.name] for each in fields(absent) if each.name in parts}
+    )
 
 
 def restored_field(stored: dict[str, Any], engine: Engine) -> Field:
-    beam = Beam(**_frozen(stored["beam"]))
+    beam = Beam(**frozen(stored["beam"]))
     if engine.modality == "photon":
         return PhotonField(beam, stored["width_mm"], np.array(stored["cells"], dtype=int))
     layers = tuple(Layer(**layer | {"spots_mm": np.array(layer["spots_mm"])}) for layer in stored["layers"])
     return ProtonField(beam, layers, stored["shifter_mm"])
 
 
-def restored_track(stored: dict[str, Any]) -> Track:
-    parts = _frozen(stored)
-    return Track(**parts | {"beam": Beam(**parts["beam"])})
-
-
-def _frozen(value: Any) -> Any:
+def frozen(value: Any) -> Any:
     """With tuples for JSON's lists."""
     if isinstance(value, dict):
-        return {key: _frozen(each) for key, each in value.items()}
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+        return {key: frozen(each) for key, each in value.items()}
+    return tuple(map(frozen, value)) if isinstance(value, list) else value

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from rtocl._runtime.flags import flag
 from rtocl.errors import InputError
 from rtocl.io.dicom.selection import Selection
 from rtocl.io.table_file import read_table
@@ -127,7 +128,7 @@ def _name(settings: dict[str, str]) -> str:
 
 def with_column_advice(message: str, table: str) -> str:
     """A message about one patient, with the column that stands for the option which it offers."""
-    columns = {"--structure": "structures"} | {f"--{name.replace('_', '-')}": name for name in _CHOICES}
+    columns = {flag(name): name for name in ("structures", *_CHOICES)}
     offered = list(dict.fromkeys(columns[option] for option in re.findall(r"--[\w-]+", message) if option in columns))
     if not offered:
         return message

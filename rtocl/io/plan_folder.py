@@ -5,24 +5,20 @@ import json
 import zipfile
 import zlib
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
-from scipy import sparse
 
 from rtocl._runtime import progress, size_caps
 from rtocl._runtime.arguments import AnyPath
-from rtocl.dose.calibration import within_body
-from rtocl.dose.matrix import DoseMatrix
-from rtocl.dose.photon.apertures import ApertureMatrix
 from rtocl.errors import InputError
 from rtocl.evaluation.phases import CourseDose, Phase
 from rtocl.io.dicom.write import write_plan_dicom
-from rtocl.io.engines import restored_engine, restored_field, restored_track, stored_engine
+from rtocl.io.engines import frozen, restored_engine, restored_field, stored_engine
 from rtocl.io.model_file import ModelData
+from rtocl.io.older_plans import upgraded
 from rtocl.io.packing import pack, unpack
 from rtocl.io.protocol_file import ProtocolData
 from rtocl.io.summary import summarise, write_metrics
@@ -32,13 +28,18 @@ from rtocl.patient.names import ByName
 from rtocl.patient.patient import Patient, Study
 from rtocl.patient.structure import Slab, Structure
 from rtocl.patient.structure_set import Structures
-from rtocl.planning.case import Case, Clinical, GoalResult
+from rtocl.planning.baseline import Baseline, ClinicalBaseline
+from rtocl.planning.case import Case
+from rtocl.planning.goal_result import GoalResult
 from rtocl.planning.plan import Plan
+from rtocl.planning.workspace import Workspace
 from rtocl.protocol.goals import Goal
 from rtocl.risk.applied import Applied
 from rtocl.risk.model import file_of, read_from
 from rtocl.risk.requests import BenefitLimit, RiskLimit, RiskTerm, settings
 from rtocl.risk.result import RiskResult
+from rtocl.techniques.choice import TECHNIQUES
+from rtocl.techniques.technique import StoredTechnique, Technique
 
 FORMAT = 3
 CONTENTS = (
@@ -47,7 +48,8 @@ CONTENTS = (
 )
 ESSENTIALS = ("summary.json", "report.html", "dicom/RD.dcm", "data/plan.json", "data/patient.npz", "data/matrix.npz")
 _REQUESTS: dict[str, Any] = {"max_risk": RiskLimit, "min_benefit": BenefitLimit, "weight": RiskTerm}
-_STORED_AS_IS = ("objective", "gap", "solver", "unchanged")
+_STORED_AS_IS = ("objective", "gap", "solver", "unchanged", "is_adapted", "ideal_metrics")
+_CLINICAL_AS_IS = ("tolerance_gy", "modality", "dose_type")
 
 
 def write_plan(plan: Plan, folder: Path) -> None:
@@ -57,7 +59,8 @@ def write_plan(plan: Plan, folder: Path) -> None:
     write_plan_dicom(plan, folder / "dicom")
 
     (data := folder / "data").mkdir()
-    patient, matrix, clinical = plan.case.patient, plan.case.matrix, plan.case.clinical
+    patient, technique, clinical = plan.case.patient, plan.case.technique, plan.clinical
+    own_data, own_arrays = technique.stored()
     ct = patient.ct_around_body(10)
     slabs = [slab for structure in patient.structures.values() for slab in structure.slabs]
     outlines = shapely.to_wkb([slab.outline for slab in slabs])
@@ -81,15 +84,14 @@ def write_plan(plan: Plan, folder: Path) -> None:
             "origins": dict(patient.origins),
             "warnings": patient.warnings,
         },
-        "matrix": {
-            "grid": asdict(matrix.grid),
-            "fields": [asdict(field) for field in matrix.fields],
-            "engine": stored_engine(matrix.engine),
-            "tracks": list(map(asdict, getattr(matrix, "tracks", ()))),
-            "pairs": getattr(matrix, "pairs", ()),
+        "technique": {
+            "name": technique.name,
+            "grid": asdict(plan.case.grid),
+            "fields": [asdict(field) for field in technique.matrix.fields],
+            "engine": stored_engine(technique.engine),
+            **own_data,
         },
-        "ideal_metrics": plan.ideal_metrics,
-        "clinical": clinical and _stored_clinical(clinical),
+        "clinical": clinical and _stored_clinical(clinical, technique),
         "risks": [
             {
                 "model": ModelData.of(result.model).model_dump(exclude_defaults=True),
@@ -104,6 +106,8 @@ def write_plan(plan: Plan, folder: Path) -> None:
     write_json(data / "plan.json", description, indent=None)
     seal = _seal(read_json(data / "plan.json"))
     images = {"ct": ct.values, "outlines": np.frombuffer(b"".join(outlines), dtype=np.uint8)}
+    if plan.case.fixed_dose:
+        images["fixed_dose"] = plan.case.fixed_dose.values
     np.savez(
         data / "patient.npz",
         seal=seal,
@@ -112,24 +116,24 @@ def write_plan(plan: Plan, folder: Path) -> None:
         outline_ends=np.cumsum([len(outline) for outline in outlines]),
         **pack(images | (_clinical_arrays(clinical) if clinical else {})),
     )
-    weights = [plan.weights] if plan.baseline_weights is None else [plan.weights, plan.baseline_weights]
-    values = matrix.values
-    packed = pack({"data": values.data, "indices": values.indices, "indptr": values.indptr})
-    np.savez(data / "matrix.npz", weights=weights, seal=seal, **packed)
+    variables = {"variables": plan.variables, "replan": plan.baseline.replan if plan.baseline else None}
+    known = {name: values for name, values in variables.items() if values is not None}
+    np.savez(data / "matrix.npz", seal=seal, **pack(own_arrays | known))
 
 
-def _stored_clinical(clinical: Clinical) -> dict[str, Any]:
+def _stored_clinical(clinical: ClinicalBaseline, technique: Technique) -> dict[str, Any]:
     dose = CourseDose.of(clinical.dose)
     return {
         "grid": asdict(dose.grid),
         "phases": dose.phases,
         "is_split_assumed": dose.is_split_assumed,
         "protocol_goals": list(map(str, clinical.protocol_goals)),
-        **{key: getattr(clinical, key) for key in ("notes", "tolerance_gy", "start", "modality", "gaps")},
+        "start": technique.start_from(clinical.beams) if clinical.beams else None,
+        **{key: getattr(clinical, key) for key in ("notes", "gaps", *_CLINICAL_AS_IS)},
     }
 
 
-def _clinical_arrays(clinical: Clinical) -> dict[str, np.ndarray]:
+def _clinical_arrays(clinical: ClinicalBaseline) -> dict[str, np.ndarray]:
     dose = CourseDose.of(clinical.dose)
     arrays = {"clinical": dose.values, "clinical_fraction_gy": dose.fraction_gy, "clinical_continued": dose.continued}
     return {name: values for name, values in arrays.items() if values is not None}
@@ -163,27 +167,8 @@ def load_plan(folder: AnyPath) -> Plan:
     stored = read_json(path)
     check_format(stored, FORMAT, path, "plan")
     try:
-        images = _arrays(path.with_name("patient.npz"), stored)
-        patient, protocol = _patient(stored["patient"], images), ProtocolData.model_validate(stored["protocol"]).build()
-        arrays = _arrays(path.with_name("matrix.npz"), stored)
-        matrix, weights = _matrix(stored["matrix"], arrays, patient), arrays["weights"]
-        if weights.shape[1:] != (matrix.beamlets,) or not np.all((weights >= 0) | isinstance(matrix, ApertureMatrix)):
-            raise InputError("the weights do not fit the matrix")
-        return Plan(
-            case=Case(
-                patient, protocol, matrix, bool(stored["robust_goals"]), _clinical(stored.get("clinical"), images)
-            ),
-            ideal_metrics=stored.get("ideal_metrics"),
-            robust_goals=tuple(GoalResult(**goal) for goal in stored["robust_goals"]),
-            weights=weights[0],
-            baseline_weights=weights[1] if len(weights) > 1 else None,
-            seconds=stored["seconds"],
-            warnings=tuple(stored["warnings"]),
-            baseline_warnings=tuple(stored["baseline_warnings"]),
-            commands=tuple(stored["commands"]),
-            risks=tuple(map(_risk, stored["risks"])),
-            **{key: stored[key] for key in _STORED_AS_IS},
-        )
+        arrays = _arrays(path.with_name("patient.npz"), stored) | _arrays(path.with_name("matrix.npz"), stored)
+        return _plan(*(upgraded(stored, arrays) if stored["format"] < FORMAT else (stored, arrays)))
     except size_caps.TooLargeError:
         raise
     except (
@@ -199,6 +184,37 @@ def load_plan(folder: AnyPath) -> Plan:
     ) as error:
         cause = error if isinstance(error, InputError) else "a file is missing, cut short or changed"
         raise InputError(f"{path.parent}: the plan's data is damaged ({cause}). Restore it, or plan again.") from error
+
+
+def _plan(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Plan:
+    patient, protocol = _patient(stored["patient"], arrays), ProtocolData.model_validate(stored["protocol"]).build()
+    technique = _technique(stored["technique"], arrays, patient)
+    variables, replan = arrays.get("variables"), arrays.get("replan")
+    if not all(technique.holds(each) for each in (variables, replan) if each is not None):
+        raise InputError("the weights do not fit the matrix")
+    clinical = _clinical(stored["clinical"], arrays, technique) if stored["clinical"] else None
+    fixed = Image(technique.linear.grid, arrays["fixed_dose"]) if "fixed_dose" in arrays else None
+    workspace = Workspace(
+        Case(patient, protocol, technique, bool(stored["robust_goals"]), clinical.dose if clinical else None, fixed)
+    )
+    own = (
+        None
+        if replan is None
+        else Baseline(dose=workspace.matrix.dose(replan), beams=technique.beams(replan), replan=replan)
+    )
+    return Plan(
+        case=workspace.case,
+        workspace=workspace,
+        variables=variables if clinical else arrays["variables"],
+        baseline=clinical or own,
+        robust_goals=tuple(GoalResult(**goal) for goal in stored["robust_goals"]),
+        seconds=stored["seconds"],
+        warnings=tuple(stored["warnings"]),
+        baseline_warnings=tuple(stored["baseline_warnings"]),
+        commands=tuple(stored["commands"]),
+        risks=tuple(map(_risk, stored["risks"])),
+        **{key: stored[key] for key in _STORED_AS_IS},
+    )
 
 
 def _arrays(path: Path, description: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -222,62 +238,53 @@ def _patient(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Patient:
     structures = {}
     for name, count in stored["slabs"].items():
         structures[name], slabs = Structure(tuple(slabs[:count])), slabs[count:]
-    study = stored.get("study") or json.loads(str(arrays["study"]))
+    study = json.loads(str(arrays["study"]))
     return Patient(
         Image(_grid(stored["grid"]), arrays["ct"]),
         stored["position"],
-        Structures(structures, stored.get("unsettled"), stored.get("highest", "")),
+        Structures(structures, stored["unsettled"], stored["highest"]),
         ByName(stored["origins"]),
         tuple(stored["warnings"]),
         Study(study["attributes"], study["series_uid"], tuple(map(tuple, study["slices"])), study["uneven"]),
-        targets=tuple(stored.get("targets", ("PTV", "GTV"))),
-        accepted=frozenset(stored.get("accepted", ())),
+        targets=tuple(stored["targets"]),
+        accepted=frozenset(stored["accepted"]),
     )
 
 
-def _clinical(stored: dict[str, Any] | None, arrays: dict[str, np.ndarray]) -> Clinical | None:
-    if stored is None:
-        return None
+def _clinical(stored: dict[str, Any], arrays: dict[str, np.ndarray], technique: Technique) -> ClinicalBaseline:
     dose = CourseDose(
         _grid(stored["grid"]),
         arrays["clinical"],
-        tuple(Phase(*each) for each in stored.get("phases", ())),
+        tuple(Phase(*each) for each in stored["phases"]),
         arrays.get("clinical_fraction_gy"),
-        stored.get("is_split_assumed", False),
+        stored["is_split_assumed"],
         arrays.get("clinical_continued"),
     )
-    goals = tuple(map(Goal.parse, stored["protocol_goals"]))
-    start = None if stored["start"] is None else np.array(stored["start"], dtype=float)
-    return Clinical(
-        dose,
-        tuple(stored["notes"]),
-        stored["tolerance_gy"],
-        goals,
-        start,
-        stored.get("modality", ""),
-        tuple(stored.get("gaps", ())),
+    return ClinicalBaseline(
+        dose=dose,
+        beams=() if stored["start"] is None else technique.beams(np.array(stored["start"], dtype=float)),
+        replan=arrays.get("replan"),
+        notes=tuple(stored["notes"]),
+        protocol_goals=tuple(map(Goal.parse, stored["protocol_goals"])),
+        gaps=tuple(stored["gaps"]),
+        **{key: stored[key] for key in _CLINICAL_AS_IS},
     )
 
 
-def _matrix(stored: dict[str, Any], arrays: dict[str, np.ndarray], patient: Patient) -> DoseMatrix:
+def _technique(stored: dict[str, Any], arrays: dict[str, np.ndarray], patient: Patient) -> Technique:
     engine = restored_engine(stored["engine"])
     fields = tuple(restored_field(field, engine) for field in stored["fields"])
-    grid = _grid(stored["grid"])
-    if tracks := tuple(map(restored_track, stored.get("tracks", ()))):
-        others = {"fields": fields, "engine": engine, "body_ct": partial(within_body, patient)}
-        voxels = np.flatnonzero(np.diff(arrays["indptr"][: grid.voxels + 1]))
-        return ApertureMatrix.lifted(grid, voxels, tracks, (stored["pairs"][0], stored["pairs"][1]), **others)
-    shape = (grid.voxels, sum(field.beamlets for field in fields) or arrays["weights"].shape[1])
-    values = sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"]), shape=shape)
-    values.check_format()  # the kernels do not check bounds
-    return DoseMatrix(grid, values, fields, engine)
+    own = frozen({key: value for key, value in stored.items() if key not in ("fields", "engine")})
+    return TECHNIQUES[stored["name"]].restored(
+        StoredTechnique(patient, _grid(stored["grid"]), fields, engine, own, arrays)
+    )
 
 
 def _risk(stored: dict[str, Any]) -> RiskResult:
     kind = next(kind for key, kind in _REQUESTS.items() if key in stored["request"])
-    file = stored.get("model_file")
+    file = stored["model_file"]
     model = read_from(ModelData.model_validate(stored["model"]).build(), file and tuple(file))
     request = kind(model, **stored["request"])
     context = {key: tuple(value) if isinstance(value, list) else value for key, value in stored["context"].items()}
     values = (stored[key] for key in ("baseline", "risk", "constraint", "worst_risk"))
-    return replace(RiskResult(Applied(request, context), *values), replanned=stored.get("replanned"))
+    return replace(RiskResult(Applied(request, context), *values), replanned=stored["replanned"])

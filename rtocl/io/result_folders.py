@@ -19,7 +19,7 @@ def summarise_verification(verification: Verification) -> dict[str, Any]:
     plan, robustness, recomputed = verification.plan, verification.robustness, verification.monte_carlo
     return {
         **heading(),
-        "engine": str(plan.case.matrix.engine),
+        "engine": plan.case.technique.describe_dose(),
         "monte_carlo": recomputed
         and {
             "primaries": recomputed.primaries,
@@ -68,7 +68,9 @@ def summarise_comparison(comparison: Comparison) -> dict[str, Any]:
     return {
         **heading(),
         "plans": {
-            label: str(plan.matrix.engine) if isinstance(plan, Plan) and not plan.is_clinical else "the clinical dose"
+            label: plan.case.technique.describe_dose()
+            if isinstance(plan, Plan) and not plan.is_clinical
+            else "the clinical dose"
             for label, plan in comparison.plans.items()
         },
         "metrics": comparison.metrics,

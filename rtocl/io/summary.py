@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from rtocl._version import RESEARCH_NOTICE, __version__
-from rtocl.dose.proton.engine import ProtonEngine
 from rtocl.evaluation.metrics import Metric
 from rtocl.io.text import write_csv
-from rtocl.optimisation.problem import keeps_machine_limits
 from rtocl.planning.plan import Plan
 from rtocl.risk.requests import settings
 
@@ -23,7 +21,7 @@ def heading() -> dict[str, Any]:
 
 def summarise(plan: Plan) -> dict[str, Any]:
     """A plan's results as plain data, without the patient's identity."""
-    case, engine = plan.case, plan.case.matrix.engine
+    case, technique, engine = plan.case, plan.case.technique, plan.case.technique.engine
     summary = {
         **heading(),
         "status": plan.status,
@@ -33,13 +31,13 @@ def summarise(plan: Plan) -> dict[str, Any]:
         "prescription": {"fractions": case.protocol.fractions, "targets": case.protocol.targets},
         "solver": plan.solver,
         "modality": engine.modality,
-        "engine": str(engine),
-        "machine": engine.machine.name if isinstance(engine, ProtonEngine) else "generic",
+        "engine": technique.describe_dose(),
+        "machine": engine.machine_name,
         "calibration": engine.calibration.name,
         "caveats": plan.caveats,
-        "gantry_deg": [field.beam.gantry_deg for field in case.matrix.fields],
+        "gantry_deg": technique.gantry_deg,
         "grid_mm": case.protocol.beams.grid_mm,
-        "beamlets": sum(field.beamlets for field in case.matrix.fields) or case.matrix.beamlets,
+        "beamlets": technique.beamlets,
         "monitor_units": plan.monitor_units,
         "structures": dict(case.patient.origins) | {name: case.patient.origin(name) for name in plan.structures},
         "metrics": plan.metrics,
@@ -67,15 +65,13 @@ def summarise(plan: Plan) -> dict[str, Any]:
         "warnings": list(plan.warnings),
         "commands": list(plan.commands),
     }
-    if keeps_machine_limits(engine, case.protocol):
-        delivery = asdict(case.protocol.delivery)
-        keys = ("min_mu", "max_mu") if isinstance(engine, ProtonEngine) else ("technique", "mlc")
-        summary["delivery"] = {key: delivery[key] for key in keys} | {"ideal_metrics": plan.ideal_metrics}
-    if case.clinical:
+    if limits := technique.limits(case.protocol):
+        summary["delivery"] = limits | {"ideal_metrics": plan.ideal_metrics}
+    if plan.clinical:
         summary["clinical"] = {
-            "tolerance_gy": case.clinical.tolerance_gy,
-            "notes": list(case.clinical.notes),
-            "gaps": list(case.clinical.gaps),
+            "tolerance_gy": plan.clinical.tolerance_gy,
+            "notes": list(plan.clinical.notes),
+            "gaps": list(plan.clinical.gaps),
             "protocol_goals": [goal.summary() for goal in plan.protocol_goals],
         }
     if case.robust:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from rtocl._runtime import deadline
+from rtocl._runtime import deadline, size_caps
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.threads import blas_threads_for
 from rtocl.optimisation.box_qp import solve_box_qp
@@ -21,7 +21,7 @@ from rtocl.optimisation.gram import Gram
 
 _GAP = 1e-4
 _VIOLATION_GY = 5e-5
-_ROUGH_GAP, _ROUGH_VIOLATION_GY = 0.3, 2e-3
+_LOOSE_GAP, _LOOSE_VIOLATION_GY = 0.3, 2e-3
 _MAX_STEPS = 60
 _DAMPING = 2e-6
 # Keeps the dual definite where rows depend on each other. It pulls towards the last multipliers, so it adds no error.
@@ -58,6 +58,11 @@ class ActiveSetSolver:
         self._core = core
         self._factor: _Factor | None = None
 
+    @staticmethod
+    def takes(core: Core) -> bool:
+        """It needs a quadratic objective, and memory for the square of the beamlets."""
+        return core.matrix.variables <= size_caps.FACTORISED_BEAMLETS and not len(core.objective.one_sided)
+
     @cached_property
     def _gram(self) -> Gram:
         core = self._core
@@ -80,7 +85,7 @@ class ActiveSetSolver:
             # A row whose multiplier is at its penalty may be exceeded, and one without a multiplier may have room.
             error = np.maximum(excess * (multipliers < rows.penalties), -excess * (multipliers > 0))
             gap = core.gap(weights, gradient) / max(value, 1e-3)
-            if np.all(error <= _tolerances(rows)) and gap <= (_ROUGH_GAP if rows.is_rough else _GAP):
+            if np.all(error <= _tolerances(rows)) and gap <= (_LOOSE_GAP if rows.is_provisional else _GAP):
                 self.has_converged = True
                 break
             if deadline.has_passed():
@@ -156,7 +161,7 @@ class ActiveSetSolver:
 
 
 def _tolerances(rows: Rows) -> Floats:
-    return np.where(rows.is_rough & rows.is_local, _ROUGH_VIOLATION_GY, np.full(len(rows.bounds), _VIOLATION_GY))
+    return np.where(rows.is_provisional & rows.is_local, _LOOSE_VIOLATION_GY, np.full(len(rows.bounds), _VIOLATION_GY))
 
 
 class _Dual:
@@ -188,7 +193,8 @@ class _Dual:
         residual = np.r_[excess, -weights[free] / scale]
         penalties = np.r_[rows.penalties, np.full(len(free), np.inf)]
         tolerance = np.r_[
-            _tolerances(rows) / 5, np.full(len(free), (1e-5 if rows.is_rough else 1e-9) * np.max(weights[free] / scale))
+            _tolerances(rows) / 5,
+            np.full(len(free), (1e-5 if rows.is_provisional else 1e-9) * np.max(weights[free] / scale)),
         ]
 
         self._admit(np.flatnonzero(old > 0))

@@ -13,20 +13,20 @@ import numpy as np
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_parts
-from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.linear import LinearDose
 
 _LEVELS = 65535
 
 
 class Blocks:
-    def __init__(self, matrix: DoseMatrix, voxels: Ints) -> None:
+    def __init__(self, matrix: LinearDose, voxels: Ints) -> None:
         """`voxels` are the rows that will be asked for, each once."""
         z, y, x = np.unravel_index(voxels, matrix.grid.shape)
         cubes = np.ravel_multi_index((z // 2, y // 2, x // 2), matrix.grid.shape)
         order = np.argsort(cubes, kind="stable")
         rows, (_, firsts, block) = voxels[order], np.unique(cubes[order], return_index=True, return_inverse=True)
         firsts, widths = np.r_[firsts, len(rows)], np.zeros(len(firsts), dtype=np.int64)
-        shared = (rows, firsts, *matrix.arrays, matrix.beamlets)
+        shared = (rows, firsts, *matrix.arrays, matrix.variables)
         in_parts(_count, len(widths), *shared, widths, least=100)
         column_starts, row_starts = np.r_[0, np.cumsum(widths)], np.r_[0, np.cumsum(widths[block])]
         columns, levels = np.empty(column_starts[-1], dtype=np.int32), np.empty(row_starts[-1], dtype=np.uint16)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.linear import LinearDose
 from rtocl.dose.products import column_maxima
 from rtocl.evaluation.evaluator import DVH, Evaluator, Sampler
 from rtocl.evaluation.metrics import Metric
@@ -21,7 +21,7 @@ _MEAN_MARGIN_GY = 2e-4
 _POINT_MARGIN_GY = 2e-3
 # Points this close to a bound get a row before they cross it.
 _NEAR_GY = 1.5
-# So many more get one while they are further off. Otherwise a hot spot that is pressed down comes up beside.
+# So many more get one while they are further off. Otherwise a hot spot that is lowered comes up beside.
 _SPARE_ROWS = 600
 _MANY_ROWS = 600
 # A dose-volume goal that binds is met with no more than this to spare.
@@ -39,16 +39,18 @@ def stacked(parts: Sequence[sparse.csr_array]) -> sparse.csr_array:
 
 
 class Constraint(ABC):
-    """The rows `coefficients @ x <= bound - margin` that stand for one requirement.
+    """The rows `coefficients @ x + offsets <= bound - margin` that stand for one requirement.
 
     Attributes:
-        exact: Whether every plan that meets the requirement keeps `coefficients @ x <= bound`. Only such rows can
+        exact: Whether every plan that meets the requirement keeps the rows, without the margin. Only such rows can
             prove anything.
+        is_floor: Whether it is a lower limit on a dose, which sparing an organ may run into.
         relative_penalty: What a Gy beyond one row costs, relative to a Gy of mean dose.
         multipliers: Those of the last solve, one for each row.
     """
 
     exact = True
+    is_floor = False
     margin = _POINT_MARGIN_GY
     relative_penalty = 0.01
     # Whether the solver is not exact; and then how much further inside the rows aim, and a factor on its rho for them.
@@ -61,15 +63,16 @@ class Constraint(ABC):
         self.label, self.bound = label, bound
         self.coefficients = sparse.csr_array((0, beamlets), dtype=np.float32)
         self.multipliers: Floats = np.zeros(0)
+        self._offsets: Floats = np.zeros(0)
 
     @property
     def bounds(self) -> Floats:
         """The right-hand side of each row."""
-        return np.full(len(self.multipliers), self.bound)
+        return self.bound - self._offsets
 
     @property
-    def is_rough(self) -> bool:
-        """Whether it is a guess of so many rows that each further round is costly."""
+    def is_provisional(self) -> bool:
+        """Whether it has so many local rows, which the next round will choose anew, that precision is wasted."""
         return self.is_local and not self.exact and len(self.multipliers) > _MANY_ROWS
 
     def adopt(self, other: "Constraint") -> None:
@@ -105,14 +108,15 @@ class MeanConstraint(Constraint):
     relative_penalty = 1.0
 
     def __init__(
-        self, label: str, factors: Mapping[str, float], bound: float, matrix: DoseMatrix, evaluator: Evaluator
+        self, label: str, factors: Mapping[str, float], bound: float, matrix: LinearDose, evaluator: Evaluator
     ) -> None:
-        super().__init__(label, bound, matrix.beamlets)
+        super().__init__(label, bound, matrix.variables)
         self._matrix = matrix
         self._parts = [(factor, evaluator.sampler(name)) for name, factor in factors.items()]
         rows = [factor * matrix.mean_row(sampler) for factor, sampler in self._parts]
         self.coefficients = sparse.csr_array(np.sum(rows, axis=0)[None].astype(np.float32))
-        self.multipliers = np.zeros(1)
+        self._offsets = np.array([sum(factor * matrix.fixed_sum(each.mean_weights) for factor, each in self._parts)])
+        self.multipliers, self.is_floor = np.zeros(1), min(factors.values()) < 0
 
     def miss(self, weights: Floats) -> float:
         dose = self._matrix.dose(weights)
@@ -127,10 +131,10 @@ class _PointConstraint(Constraint):
 
     is_local = True
 
-    def __init__(self, goal: Goal, dose_gy: float, matrix: DoseMatrix, evaluator: Evaluator) -> None:
+    def __init__(self, goal: Goal, dose_gy: float, matrix: LinearDose, evaluator: Evaluator) -> None:
         self._sign = 1.0 if goal.caps_dose else -1.0
-        super().__init__(str(goal), self._sign * dose_gy, matrix.beamlets)
-        self._goal, self._matrix = goal, matrix
+        super().__init__(str(goal), self._sign * dose_gy, matrix.variables)
+        self._goal, self._matrix, self.is_floor = goal, matrix, not goal.caps_dose
         self._sampler = evaluator.sampler(goal.feature.structure)
         self._points: Ints = np.zeros(0, dtype=int)
 
@@ -146,20 +150,22 @@ class _PointConstraint(Constraint):
         added = self._matrix.rows(self._sign * probe[new].matrix())
         self._points = np.r_[self._points[kept], new]
         self.coefficients = stacked([self.coefficients[kept], added])
+        self._offsets = self._sign * self._matrix.fixed_at(probe[self._points])
         self.multipliers = np.r_[self.multipliers[kept], np.zeros(len(new))]
 
 
 class ExtremeConstraint(_PointConstraint):
     """A maximum or minimum dose. Rows are generated lazily: the worst point around each voxel."""
 
-    def __init__(self, goal: Goal, dose_gy: float, matrix: DoseMatrix, evaluator: Evaluator) -> None:
+    def __init__(self, goal: Goal, dose_gy: float, matrix: LinearDose, evaluator: Evaluator) -> None:
         super().__init__(goal, dose_gy, matrix, evaluator)
         self._peaks = cache(partial(_peak_doses, matrix, self._sampler))  # its copies share it
 
     def ceilings(self) -> Floats | None:
         """No beamlet alone may exceed a maximum."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.nan_to_num(self.bound / self._peaks(), nan=np.inf, posinf=np.inf) if self._sign > 0 else None
+            room_gy = self.bound - self._matrix.least_gy
+            return np.nan_to_num(room_gy / self._peaks(), nan=np.inf, posinf=np.inf) if self._sign > 0 else None
 
     def revise(self, weights: Floats) -> bool:
         probe = self._sampler.extremes
@@ -174,7 +180,7 @@ class ExtremeConstraint(_PointConstraint):
         return True
 
 
-def _peak_doses(matrix: DoseMatrix, sampler: Sampler) -> Floats:
+def _peak_doses(matrix: LinearDose, sampler: Sampler) -> Floats:
     """Each beamlet's highest dose at the voxel centres in a structure."""
     probe = sampler.extremes
     centres = probe[np.all((probe.fraction == 0) | (probe.fraction == 1), axis=1) & (probe.corner >= 0)]
@@ -191,14 +197,9 @@ class ShortfallConstraint(Constraint):
     margin = 0.0
     relative_penalty = 1.0
 
-    def __init__(self, label: str, dose_gy: float, share: float, matrix: DoseMatrix, sampler: Sampler) -> None:
-        super().__init__(label, (share + sampler.largest_share) * dose_gy, matrix.beamlets)
+    def __init__(self, label: str, dose_gy: float, share: float, matrix: LinearDose, sampler: Sampler) -> None:
+        super().__init__(label, (share + sampler.largest_share) * (dose_gy - matrix.least_gy), matrix.variables)
         self._dose_gy, self._matrix, self._sampler = dose_gy, matrix, sampler
-        self._offsets: Floats = np.zeros(0)
-
-    @property
-    def bounds(self) -> Floats:
-        return self.bound - self._offsets
 
     def _shortfalls(self, weights: Floats) -> Floats:
         return np.maximum(self._dose_gy - self._sampler.dvh(self._matrix.dose(weights)).samples_gy, 0)
@@ -210,9 +211,9 @@ class ShortfallConstraint(Constraint):
         if len(self._offsets) >= _MOST_CUTS or self.met(weights):
             return False
         shares = self._sampler.shares * (self._shortfalls(weights) > 0)
-        row = -self._matrix.row(self._sampler.probe.spread(shares))
+        row = -self._matrix.row(voxel_weights := self._sampler.probe.spread(shares))
         self.coefficients = stacked([self.coefficients, sparse.csr_array(row[None].astype(np.float32))])
-        self._offsets = np.r_[self._offsets, shares.sum() * self._dose_gy]
+        self._offsets = np.r_[self._offsets, shares.sum() * self._dose_gy - self._matrix.fixed_sum(voxel_weights)]
         self.multipliers = np.r_[self.multipliers, 0]
         return True
 
@@ -232,7 +233,7 @@ class VolumeConstraint(_PointConstraint):
 
     exact = False
 
-    def __init__(self, goal: Goal, dose_gy: float, share: float, matrix: DoseMatrix, evaluator: Evaluator) -> None:
+    def __init__(self, goal: Goal, dose_gy: float, share: float, matrix: LinearDose, evaluator: Evaluator) -> None:
         super().__init__(goal, dose_gy, matrix, evaluator)
         self._share, self._wanted = share, self.bound - self.margin
         self._dose_gy, self._revisions = dose_gy, 0
@@ -246,7 +247,7 @@ class VolumeConstraint(_PointConstraint):
     def revise(self, weights: Floats) -> bool:
         miss = self._sign * self._dvh(weights).dose_at(self._share) - self._wanted
         met = miss <= 0 and self.met(weights)
-        slack = _SLACK_GY * 1.3 ** max(self._revisions - 10, 5 if self.is_rough else 0)
+        slack = _SLACK_GY * 1.3 ** max(self._revisions - 10, 5 if self.is_provisional else 0)
         if self.is_gradual:
             return self._follow(weights, miss)
         if met and (miss > -slack or not self.multipliers.any()):
@@ -291,6 +292,7 @@ class VolumeConstraint(_PointConstraint):
         worst = worst[is_close | (earlier[cells[worst]] > 0)]
         self._points, self.multipliers, self.bound = near[worst], earlier[cells[worst]], self._wanted
         self.coefficients = self._matrix.rows(self._sign * sampler.probe[self._points].matrix())
+        self._offsets = self._sign * self._matrix.fixed_at(sampler.probe[self._points])
         self._revisions += bool(self.multipliers.any())
         return True
 
@@ -310,7 +312,7 @@ def rows_of(constraints: Sequence[Constraint], beamlets: int, penalties: Sequenc
         np.concatenate([np.zeros(0), *(each.multipliers for each in constraints)]),
         np.repeat([each.stiffness for each in constraints], counts),
         np.repeat(np.array([each.is_local for each in constraints], dtype=bool), counts),
-        any(each.is_rough for each in constraints),
+        any(each.is_provisional for each in constraints),
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._runtime.arrays import Bools, Floats
-from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.linear import LinearDose
 from rtocl.dose.products import multiply, multiply_left
 from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.squares import Squares
@@ -30,7 +30,7 @@ class Rows:
     multipliers: Floats
     stiffness: Floats | float = 1.0
     is_local: Bools | bool = False  # whether a row is the dose at one point
-    is_rough: bool = False  # whether some rows are a guess, which is not worth a precise solution
+    is_provisional: bool = False  # whether many rows will be chosen anew, so that a loose tolerance will do
 
     def excess(self, weights: Floats) -> Floats:
         return multiply(self.matrix, weights) - self.bounds
@@ -41,17 +41,21 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Core:
-    """The objective in terms of beamlet weights."""
+    """The objective in terms of x. Neither `matrix` nor `objective` has a fixed dose: `of` takes it out of both."""
 
-    matrix: DoseMatrix
+    matrix: LinearDose
     objective: Objective
     smoothness: float
     _last: dict[bytes, tuple[float, Floats]] = field(default_factory=dict, init=False, repr=False)
 
+    @classmethod
+    def of(cls, matrix: LinearDose, objective: Objective, smoothness: float) -> "Core":
+        return cls(matrix.on_top_of(None), objective.above(matrix.fixed) if matrix.fixed else objective, smoothness)
+
     @cached_property
     def roughness(self) -> sparse.csr_array:
         """R."""
-        pairs, unit = self.matrix.neighbours, sparse.eye_array(self.matrix.beamlets, format="csr")
+        pairs, unit = self.matrix.neighbours, sparse.eye_array(self.matrix.variables, format="csr")
         return (unit[pairs[:, 0]] - unit[pairs[:, 1]]) * (self.smoothness / max(len(pairs), 1)) ** 0.5
 
     @cached_property

@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._runtime.arrays import Floats
-from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.linear import LinearDose
 from rtocl.errors import InputError
 from rtocl.evaluation.evaluator import DVH, Evaluator
 from rtocl.evaluation.gradients import gradient
 from rtocl.evaluation.metrics import Feature, Metric
+from rtocl.evaluation.probe import Probe
 from rtocl.optimisation.constraints import Constraint, ExtremeConstraint, MeanConstraint, VolumeConstraint, stacked
 from rtocl.patient.grid import Image
 from rtocl.protocol.goals import Goal
@@ -32,17 +33,13 @@ class FeatureConstraint(Constraint):
     relative_penalty = 1.0
 
     def __init__(
-        self, label: str, factors: Mapping[Feature, float], bound: float, matrix: DoseMatrix, evaluator: Evaluator
+        self, label: str, factors: Mapping[Feature, float], bound: float, matrix: LinearDose, evaluator: Evaluator
     ) -> None:
-        super().__init__(label, bound, matrix.beamlets)
+        super().__init__(label, bound, matrix.variables)
         self._factors, self._matrix, self._evaluator = factors, matrix, evaluator
         self.exact = all(_is_convex(feature.metric, factor, evaluator.fractions) for feature, factor in factors.items())
-        self._offsets: Floats = np.zeros(0)
+        self.is_floor = min(factors.values()) < 0
         self._cuts = self._fresh_starts = 0
-
-    @property
-    def bounds(self) -> Floats:
-        return self.bound - self._offsets
 
     def _value(self, dose: Image) -> float:
         return sum(factor * self._evaluator.measure(feature, dose) for feature, factor in self._factors.items())
@@ -79,7 +76,7 @@ class FeatureConstraint(Constraint):
         return True
 
     def _keep_latest(self, rows_of_a_cut: int) -> None:
-        """The cuts share one penalty weight. Else a bound out of reach would press harder with each, without end."""
+        """The cuts share one penalty weight. Else a bound out of reach would weigh more with each, without end."""
         kept = slice(-_GRADUAL_CUTS * rows_of_a_cut, None)
         dropped = self.multipliers.sum() - self.multipliers[kept].sum()
         self.coefficients, self._offsets = self.coefficients[kept], self._offsets[kept]
@@ -94,23 +91,29 @@ class FeatureConstraint(Constraint):
             if feature.metric.kind in ("Dmax", "Dmin"):
                 correction, extreme = feature.metric.correction, dvh.metric(feature.metric.of(None))
                 steepness = correction.slope(extreme, self._evaluator.fractions) if correction else 1.0
-                pointwise.append(factor * steepness * self._extreme_rows(dvh, feature.metric, factor))
+                probe = self._extreme_points(dvh, feature.metric, factor)
+                own = np.c_[
+                    self._matrix.rows(probe.matrix()).toarray(), self._matrix.fixed_at(probe).astype(np.float32)
+                ]
+                pointwise.append(factor * steepness * own)
                 offset += factor * (dvh.metric(feature.metric) - steepness * extreme)
             else:
                 slope = gradient(dvh, feature.metric)
                 smooth += factor * slope
                 offset += factor * (dvh.metric(feature.metric) - float(np.einsum("i,i", slope, dose.values.ravel())))
         count = max(map(len, pointwise), default=1)
-        rows = self._matrix.row(smooth) + sum(each[np.arange(count) % len(each)] for each in pointwise)
-        return sparse.csr_array(np.atleast_2d(rows).astype(np.float32)), np.full(count, offset)
+        # The last column is the fixed dose's part.
+        rows = np.r_[self._matrix.row(smooth), self._matrix.fixed_sum(smooth)]
+        rows = np.atleast_2d(rows + sum(each[np.arange(count) % len(each)] for each in pointwise))
+        return sparse.csr_array(rows[:, :-1].astype(np.float32)), offset + rows[:, -1]
 
-    def _extreme_rows(self, dvh: DVH, metric: Metric, factor: float) -> Floats:
+    def _extreme_points(self, dvh: DVH, metric: Metric, factor: float) -> Probe:
         probe = dvh.sampler.extremes
         signed = dvh.extremes_gy if metric.kind == "Dmax" else -dvh.extremes_gy
         points = probe.peaks(signed, float(signed.max()) - 10)[
             : _POINTS if _is_convex(metric.of(None), factor, 0) else 1
         ]
-        return self._matrix.rows(probe[points].matrix()).toarray()
+        return probe[points]
 
 
 def _is_convex(metric: Metric, factor: float, fractions: int) -> bool:
@@ -122,14 +125,14 @@ def _is_convex(metric: Metric, factor: float, fractions: int) -> bool:
 
 
 def constraint_on(
-    label: str, factors: Mapping[Feature, float], bound: float, matrix: DoseMatrix, evaluator: Evaluator
+    label: str, factors: Mapping[Feature, float], bound: float, matrix: LinearDose, evaluator: Evaluator
 ) -> Constraint:
     if all(feature.metric == Metric("Dmean") for feature in factors):
         return MeanConstraint(label, {feature.structure: f for feature, f in factors.items()}, bound, matrix, evaluator)
     return FeatureConstraint(label, factors, bound, matrix, evaluator)
 
 
-def constraint_for(goal: Goal, matrix: DoseMatrix, evaluator: Evaluator) -> Constraint | None:
+def constraint_for(goal: Goal, matrix: LinearDose, evaluator: Evaluator) -> Constraint | None:
     """The constraint that stands for a goal, or None if every dose meets it."""
     metric = goal.feature.metric
     if metric.kind in ("Dmean", "gEUD"):

@@ -9,7 +9,7 @@ from scipy import sparse
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_parts, in_threads, one_blas_thread
-from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.linear import LinearDose
 
 # So many neighbouring voxels see mostly the same beamlets, so their rows are dense enough for BLAS.
 _BLOCK_MM, _FEWEST_VOXELS = 45.0, 400
@@ -22,12 +22,12 @@ class Gram:
         slots: For each beamlet, its row in the lower triangle, or -1.
     """
 
-    def __init__(self, matrix: DoseMatrix, weights: Floats, addition: sparse.csr_array) -> None:
+    def __init__(self, matrix: LinearDose, weights: Floats, addition: sparse.csr_array) -> None:
         self._matrix, self._weights, self._addition = matrix, weights, addition
         self._blocks = _split(voxels := np.flatnonzero(weights), matrix.grid.centres(voxels))
-        self.slots: Ints = np.full(matrix.beamlets, -1, dtype=np.int32)
+        self.slots: Ints = np.full(matrix.variables, -1, dtype=np.int32)
         # Memory is taken only where it is written, so the matrix grows in place.
-        self._lower: Floats = np.zeros((matrix.beamlets,) * 2, dtype=np.float32)
+        self._lower: Floats = np.zeros((matrix.variables,) * 2, dtype=np.float32)
 
     def add(self, beamlets: Ints) -> None:
         new, known, lower = np.sort(beamlets[self.slots[beamlets] < 0]), int(self.slots.max()) + 1, self._lower

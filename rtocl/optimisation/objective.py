@@ -10,7 +10,7 @@ falloff       overdose outside the targets, against a t that falls from each tar
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 import numpy as np
@@ -77,6 +77,16 @@ class Objective:
     def unit(self) -> float:
         """The total weight of the terms that hold a target's dose."""
         return float(self.quadratic.sum() + self.one_sided.weights[self.one_sided.signs < 0].sum())
+
+    def above(self, fixed: Image) -> "Objective":
+        """The same as a function of the dose that comes on top of a fixed one."""
+        given, terms = fixed.values.ravel(), self.one_sided
+        return Objective(
+            self.quadratic,
+            self.linear + 2 * self.quadratic * given,
+            self.constant + float(np.sum((self.quadratic * given + self.linear) * given)),
+            replace(terms, thresholds=terms.thresholds - given[terms.voxels]),
+        )
 
     @classmethod
     def of(cls, protocol: Protocol, evaluator: Evaluator) -> "Objective":

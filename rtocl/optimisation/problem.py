@@ -1,70 +1,35 @@
 """The planning problem:
 
-    minimise f(Dx)   subject to   the goals,   the soft constraints as far as the goals allow,   x >= 0
+    minimise f(d)   subject to   the goals,   the limits as far as the goals allow,   d = d0 + Dx,   x >= 0
 
-`rounds` has the method.
+A limit is a constraint that gives way to the hard goals: a risk limit, or a soft goal in its turn. `rounds` has the
+method.
 """
 
 import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from rtocl._runtime import size_caps
 from rtocl._runtime.arrays import Floats
-from rtocl.dose.engine import Engine
-from rtocl.dose.matrix import DoseMatrix
-from rtocl.dose.photon.apertures import ApertureMatrix
-from rtocl.dose.photon.engine import ApertureEngine
-from rtocl.dose.proton.engine import ProtonEngine
-from rtocl.dose.proton.spots import spot_units
-from rtocl.errors import InputError
+from rtocl.dose.linear import LinearDose
 from rtocl.evaluation.evaluator import Evaluator
 from rtocl.optimisation.active_set import ActiveSetSolver
-from rtocl.optimisation.aperture_solver import ApertureSolver
 from rtocl.optimisation.constraints import Constraint
 from rtocl.optimisation.convex import Core, Solver
 from rtocl.optimisation.feature_constraint import constraint_for
 from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.quasi_newton import QuasiNewtonSolver
-from rtocl.optimisation.rounds import FIRST_PENALTY, PENALTY_STEP, SOFT_PENALTY, ExactRounds, GradualRounds
+from rtocl.optimisation.rounds import FIRST_PENALTY, LIMIT_PENALTY, PENALTY_STEP, ExactRounds, GradualRounds
 from rtocl.optimisation.solution import Solution
-from rtocl.optimisation.spot_solver import SpotSolver
+from rtocl.optimisation.solvers import convex_solver
 from rtocl.patient.grid import Image
 from rtocl.protocol.goals import Goal
 from rtocl.protocol.protocol import Protocol
 
-SOLVERS = ("native", "clarabel", "gurobi")
 OPTIMAL_GAP = 1e-3
-
-
-def check_solver(name: str) -> None:
-    if name not in SOLVERS:
-        raise InputError(f"There is no solver '{name}'. Use one of {', '.join(SOLVERS)}.")
-
-
-def keeps_machine_limits(engine: Engine, protocol: Protocol) -> bool:
-    return isinstance(engine, ApertureEngine) or (isinstance(engine, ProtonEngine) and protocol.delivery.limits_spots)
-
-
-def _solver(core: Core, protocol: Protocol, name: str) -> Solver:
-    matrix, delivery = core.matrix, protocol.delivery
-    if name != "native":
-        if keeps_machine_limits(matrix.engine, protocol):
-            raise InputError(f"{name} cannot keep the limits of leaves or of spot weights. Use --solver native.")
-        from rtocl.optimisation.reference import CvxpySolver  # CVXPY takes a second to import
-
-        return CvxpySolver(core, name)
-    if isinstance(matrix, ApertureMatrix):
-        return ApertureSolver(core, matrix)
-    if delivery.limits_spots and isinstance(matrix.engine, ProtonEngine):
-        # A hair inside, since RP.dcm has the MU in 32 bits.
-        of_mu = protocol.fractions / spot_units(matrix.fields, np.ones(matrix.beamlets), matrix.engine.machine)
-        return SpotSolver(core, 1.00001 * delivery.min_mu * of_mu, 0.99999 * (delivery.max_mu or np.inf) * of_mu)
-    is_small = matrix.beamlets <= size_caps.FACTORISED_BEAMLETS
-    return (ActiveSetSolver if is_small and not len(core.objective.one_sided) else QuasiNewtonSolver)(core)
 
 
 class Problem:
@@ -72,24 +37,23 @@ class Problem:
 
     def __init__(
         self,
-        matrix: DoseMatrix,
+        matrix: LinearDose,
         evaluator: Evaluator,
         protocol: Protocol,
-        solver: str,
-        error_matrices: Sequence[DoseMatrix],
+        make_solver: Callable[[Core], Solver] = convex_solver,
+        error_matrices: Sequence[LinearDose] = (),
         objective: Objective | None = None,
     ) -> None:
         """`error_matrices` are those of the error scenarios in which the robust goals have to hold."""
-        check_solver(solver)
         self.matrix, self.evaluator, self.protocol = matrix, evaluator, protocol
         evaluator.prepare(protocol.structures)
-        self.core = Core(matrix, objective or Objective.of(protocol, evaluator), protocol.smoothness)
+        self.core = Core.of(matrix, objective or Objective.of(protocol, evaluator), protocol.smoothness)
         self._goals = [each for goal in protocol.goals if (each := constraint_for(goal, matrix, evaluator))]
         for own, goal in itertools.product((matrix, *error_matrices) if error_matrices else (), protocol.robust_goals):
             if (own is not matrix or goal not in protocol.goals) and (each := constraint_for(goal, own, evaluator)):
                 each.label += " under set-up and range errors"
                 self._goals.append(each)
-        self.solver = _solver(self.core, protocol, solver)
+        self.solver = make_solver(self.core)
 
     def goal_constraints(self) -> list[Constraint]:
         """The goals, as yet without lazy rows."""
@@ -97,27 +61,27 @@ class Problem:
 
     def solve(
         self,
-        soft: Sequence[Constraint] = (),
+        limits: Sequence[Constraint] = (),
         start: Solution | Floats | None = None,
         cutoff: float = np.inf,
-        soft_cap: float = SOFT_PENALTY,
+        limit_cap: float = LIMIT_PENALTY,
         *,
         gives_up: bool = False,
     ) -> Solution:
-        """The best plan that meets the goals and, where they allow it, the soft constraints.
+        """The best plan that meets the goals and, where they allow it, the limits.
 
-        The protocol's soft goals stay at the level that `start` has reached, as far as the soft constraints allow.
+        The protocol's soft goals stay at the level that `start` has reached, as far as the limits allow.
 
         Args:
             cutoff: An objective that is not worth reaching.
-            soft_cap: The largest penalty weight of the soft constraints.
+            limit_cap: The largest penalty weight of the limits.
             gives_up: If they are out of reach at that weight, the plan need not meet the goals either.
         """
         if isinstance(start, Solution):
-            goals, kept = list(map(copy.copy, start.goals)), list(map(copy.copy, start.kept))
+            goals, soft_goals = list(map(copy.copy, start.goals)), list(map(copy.copy, start.soft_goals))
             weights: Floats | None = start.weights
-            penalty = min(start.penalty, SOFT_PENALTY / PENALTY_STEP)
-            for each in soft if self.solver.is_exact else ():
+            penalty = min(start.penalty, LIMIT_PENALTY / PENALTY_STEP)
+            for each in limits if self.solver.is_exact else ():
                 each.revise(start.weights)
         else:
             goals, weights, penalty = self.goal_constraints(), start, FIRST_PENALTY
@@ -126,9 +90,11 @@ class Problem:
                 if start is None
                 else (self.as_reached(goal, self.matrix.dose(start)) for goal in self.protocol.soft_goals)
             )
-            kept = [each for each in reached if each]
+            soft_goals = [each for each in reached if each]
         kind = ExactRounds if self.solver.is_exact else GradualRounds
-        return kind(self.core, self.solver, goals, soft, kept, penalty, soft_cap, gives_up).run(weights, cutoff)
+        return kind(self.matrix, self.core, self.solver, goals, limits, soft_goals, penalty, limit_cap, gives_up).run(
+            weights, cutoff
+        )
 
     def solve_first(self) -> Solution:
         """The best plan under the goals alone.
@@ -144,28 +110,38 @@ class Problem:
         relaxed = replace(relaxed, goals=tuple(goals))
         if not relaxed.conflict and all(goal.met(relaxed.weights) for goal in goals):
             return relaxed
-        # The penalty rises anew, so that the voxels of a dose-volume goal are chosen before the dose is pressed hard.
+        # The penalty rises anew, so that the voxels of a dose-volume goal are chosen before the penalty is high.
         is_native = isinstance(self.solver, ActiveSetSolver)
-        rounds = ExactRounds(self.core, self.solver, goals, (), (), FIRST_PENALTY, hands_over=is_native)
+        rounds = ExactRounds(
+            self.matrix, self.core, self.solver, goals, (), (), FIRST_PENALTY, stops_at_large_conflict=is_native
+        )
         solution = rounds.run(relaxed.weights, np.inf)
-        if is_native and solution.conflict and np.isfinite(solution.lower_bound) and any(g.is_rough for g in goals):
-            self.solver = self.gradual().solver
-            solution = self.solve(start=replace(solution, goals=tuple(self.goal_constraints())))
+        if (
+            is_native
+            and solution.conflict
+            and np.isfinite(solution.lower_bound)
+            and any(g.is_provisional for g in goals)
+        ):
+            solution = self.gradual().solve(start=replace(solution, goals=tuple(self.goal_constraints())))
         return replace(solution, lower_bound=max(solution.lower_bound, relaxed.lower_bound))
 
     def solve_relaxed(
-        self, goals: Sequence[Constraint], soft: Sequence[Constraint] = (), start: Solution | None = None
+        self, goals: Sequence[Constraint], limits: Sequence[Constraint] = (), start: Solution | None = None
     ) -> Solution:
         """With each goal that is not convex replaced by its relaxation. The others keep the rows that they get."""
         convex = [each for goal in goals if (each := goal.relaxed())]
-        weights, penalty = (start.weights, min(start.penalty, SOFT_PENALTY)) if start else (None, FIRST_PENALTY)
-        return ExactRounds(self.core, self.solver, convex, soft, [], penalty).run(weights, np.inf)
+        weights, penalty = (start.weights, min(start.penalty, LIMIT_PENALTY)) if start else (None, FIRST_PENALTY)
+        return ExactRounds(self.matrix, self.core, self.solver, convex, limits, [], penalty).run(weights, np.inf)
 
     def gradual(self) -> "Problem":
         """The same with the solver whose rounds stay short under thousands of rows."""
         other = copy.copy(self)
         other.solver = QuasiNewtonSolver(self.core) if self.solver.is_exact else self.solver
         return other
+
+    def continuing(self, solution: Solution) -> "Problem":
+        """The one whose solver fits a solution's rows. `solve_first` may have changed to the gradual one."""
+        return self.gradual() if any(goal.is_gradual for goal in solution.goals) else self
 
     def restarted(self) -> "Problem":
         """The same with a solver that remembers nothing, so that its path does not depend on earlier questions."""

@@ -52,8 +52,8 @@ class CvxpySolver:
 
     @cached_property
     def _model(self) -> tuple[cp.Variable, cp.Expression]:
-        x = cp.Variable(self._core.matrix.beamlets, nonneg=True)
-        return x, objective_of(self._core, x, by_gram=self._core.matrix.beamlets <= size_caps.FACTORISED_BEAMLETS)
+        x = cp.Variable(self._core.matrix.variables, nonneg=True)
+        return x, objective_of(self._core, x, by_gram=self._core.matrix.variables <= size_caps.FACTORISED_BEAMLETS)
 
     def solve(self, rows: Rows, start: Floats | None) -> tuple[Floats, Floats]:
         x, cost = self._model

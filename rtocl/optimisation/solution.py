@@ -17,19 +17,19 @@ class Solution:
     """The outcome of a search.
 
     Attributes:
-        lower_bound: No plan that meets the goals and the soft constraints has a lower objective. Infinite if there is
+        lower_bound: No plan that meets the goals and the limits has a lower objective. Infinite if there is
             provably none.
         conflict: The labels of the goals that could not be met together; empty if all are met.
-        satisfied: Whether the goals and all soft constraints are met. If only the goals are, the plan comes as near to
-            the soft constraints as the search could.
+        satisfied: Whether the goals and all limits are met. If only the goals are, the plan comes as near to
+            the limits as the search could.
         binding: The labels of the goals that hold the plan back.
-        multipliers: For each soft constraint, how much the objective would fall for a unit more room.
+        multipliers: For each limit, how much the objective would fall for a unit more room.
         proofs: Pairs of a bound and such multipliers: every plan within the goals has
-            `objective + multipliers @ (values of the soft constraints - their bounds) >= bound`.
-        cut_off: Whether the search stopped because satisfying the soft constraints would exceed the cutoff.
+            `objective + multipliers @ (values of the limits - their bounds) >= bound`.
+        cut_off: Whether the search stopped because satisfying the limits would exceed the cutoff.
         goals: The goals with their rows, to start the next solve from; `penalty` is their weight.
-        kept: The soft goals likewise, each at the level that it has reached, in order of priority.
-        keeps: Whether each of those is met.
+        soft_goals: The soft goals likewise, each at the level that it has reached, in order of priority.
+        soft_goals_met: Whether each of those is met.
         has_converged: False if the solver ran out of steps, or of time.
     """
 
@@ -45,8 +45,8 @@ class Solution:
     cut_off: bool
     goals: tuple[Constraint, ...]
     penalty: float
-    kept: tuple[Constraint, ...] = ()
-    keeps: tuple[bool, ...] = ()
+    soft_goals: tuple[Constraint, ...] = ()
+    soft_goals_met: tuple[bool, ...] = ()
     has_converged: bool = True
 
     @property

@@ -9,7 +9,7 @@ from scipy import sparse
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_threads
-from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.linear import LinearDose
 from rtocl.dose.products import add_row, dot_row
 
 _ENTRIES_IN_A_PART = 400_000
@@ -18,7 +18,7 @@ _ENTRIES_IN_A_PART = 400_000
 class Squares:
     """`sum(w * (Dx)^2)`. Each row is read once from memory, for its dose and at once for the gradient."""
 
-    def __init__(self, matrix: DoseMatrix, weights: Floats) -> None:
+    def __init__(self, matrix: LinearDose, weights: Floats) -> None:
         self._matrix, self._weights, rows = matrix, weights, np.flatnonzero(weights)
         self.entries = int(np.diff(matrix.values.indptr)[rows].sum())
         self._parts = [rows[part] for part in _parts(matrix.values, rows)]
@@ -29,7 +29,7 @@ class Squares:
 
     def diagonal(self) -> Floats:
         """Of D' W D."""
-        return self._sum(_diagonal, np.zeros(self._matrix.beamlets))
+        return self._sum(_diagonal, np.zeros(self._matrix.variables))
 
     def _sum(self, function: Callable[..., Floats], x: Floats) -> Floats:
         jobs = [partial(function, rows, *self._matrix.arrays, self._weights, x) for rows in self._parts]

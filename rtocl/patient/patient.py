@@ -1,13 +1,14 @@
 """A patient: a CT and its structures under standard names."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rtocl._runtime.arrays import Floats
-from rtocl._runtime.result import Printable
+from rtocl._runtime.result import Printable, outputs
 from rtocl.errors import InputError
 from rtocl.patient import algebra
 from rtocl.patient.anatomy import Anatomy
@@ -143,6 +144,9 @@ class Patient(Printable):
             {**self.structures, name: structure}, unsettled, getattr(self.structures, "highest", "")
         )
         return replace(self, structures=structures, origins=ByName({**self.origins, name: origin}))
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_structures(self)
 
 
 def assemble(

@@ -16,8 +16,6 @@ from rtocl._runtime.arrays import Floats
 from rtocl.dose.calibration import within_body
 from rtocl.dose.engine import Engine, Field
 from rtocl.dose.matrix import DoseMatrix
-from rtocl.dose.photon.engine import PhotonPencilBeam
-from rtocl.dose.proton.engine import ProtonEngine, ProtonPencilBeam
 from rtocl.dose.regions import aim, choose_angles, dose_region, through_truncation
 from rtocl.errors import InputError
 from rtocl.evaluation.evaluator import Evaluator
@@ -65,13 +63,11 @@ def search_beams(patient: Patient, protocol: Protocol, engine: Engine, count: in
 
 
 class _Trials:
-    """Plans on a coarse grid, by a pencil beam, without rows for the goals. Each beam's dose is computed once."""
+    """Plans on a coarse grid, by the quick engine, without rows for the goals. Each beam's dose is computed once."""
 
     def __init__(self, patient: Patient, protocol: Protocol, engine: Engine) -> None:
         self._patient, self._protocol, own = patient, protocol, protocol.beams
-        self._engine: Engine = PhotonPencilBeam(calibration=engine.calibration)
-        if isinstance(engine, ProtonEngine):
-            self._engine = ProtonPencilBeam(machine=engine.machine, calibration=engine.calibration)
+        self._engine = engine.quick
         self._settings = replace(own, gantry_deg=(0.0,), beamlet_mm=min(_WIDER * own.beamlet_mm, 20))
         self._grid, self._voxels = dose_region(patient, min(_COARSER * own.grid_mm, 20))
         self._ct, ((self._beam,), target) = within_body(patient), aim(patient, self._settings, ())
@@ -101,13 +97,13 @@ class _Trials:
         fields, parts = zip(*filter(None, map(self._beams.get, angles)), strict=True)
         matrix = DoseMatrix(self._grid, sparse.csr_array(sparse.hstack(parts, format="csr")), fields, self._engine)
         core = Core(matrix, self._objective, self._protocol.smoothness)
-        return core, QuasiNewtonSolver(core).solve(rows_of([], matrix.beamlets), None)[0]
+        return core, QuasiNewtonSolver(core).solve(rows_of([], matrix.variables), None)[0]
 
     def shares(self, angles: Angles) -> dict[float, float]:
         """Each beam's part in the targets' dose."""
         core, weights = self._solve(angles)
         given = weights * sum(core.matrix.mean_row(self._evaluator.sampler(name)) for name in self._protocol.targets)
-        firsts = np.cumsum([0, *(field.beamlets for field in core.matrix.fields[:-1])])
+        firsts = np.cumsum([0, *(field.beamlets for field, _ in filter(None, map(self._beams.get, angles[:-1])))])
         return dict(zip(angles, np.add.reduceat(given, firsts).tolist(), strict=True))
 
     def score(self, angles: Angles) -> float:

@@ -7,22 +7,13 @@ from typing import Any
 import numpy as np
 
 from rtocl._runtime import shell
+from rtocl._runtime.flags import flags
 from rtocl.patient.names import name_key
 from rtocl.risk.model import RiskModel, file_of
 from rtocl.risk.published import is_published
 from rtocl.risk.requests import BenefitLimit, Request, RiskLimit
 
 PROTOCOL_FILE = "protocol.toml"
-
-
-def flags(**options: Any) -> list[str]:
-    """Options as words. One that is None or False is left out, and a list repeats its option."""
-    words = []
-    for name, given in options.items():
-        for value in given if isinstance(given, list) else [given]:
-            if value is not None and value is not False:
-                words += ["--" + name.replace("_", "-"), *([str(value)] if value is not True else [])]
-    return words
 
 
 def model_argument(model: RiskModel) -> str:
@@ -76,7 +67,9 @@ def sweep_commands(
     )
     remark = ["# Only rtocl.sweep can repeat these values, as they are not evenly spaced steps."]
     *before, last = _followed(earlier, "sweep", [*words, *_settings(limit), *_facts(context), *options])
-    return *before, *remark * (max_risks != [] and None in (limits, *steps.values())), last
+    if max_risks != [] and None in (limits, *steps.values()):
+        before += remark
+    return *before, last
 
 
 def _followed(earlier: Sequence[str], command: str, words: Sequence[str]) -> tuple[str, ...]:

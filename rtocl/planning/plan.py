@@ -1,19 +1,19 @@
 """The plan."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
 
 from rtocl._runtime.arrays import Floats
-from rtocl._runtime.result import Result
+from rtocl._runtime.result import Folder, Result, outputs
 from rtocl._runtime.threads import in_threads
 from rtocl.dose.matrix import DoseMatrix
-from rtocl.dose.photon.apertures import ApertureMatrix
-from rtocl.dose.proton.engine import ProtonEngine
-from rtocl.dose.proton.spots import spot_units
+from rtocl.dose.treatment_beam import TreatmentBeam
 from rtocl.evaluation.completeness import shortfall
-from rtocl.evaluation.evaluator import Sampler
+from rtocl.evaluation.evaluator import Evaluator, Sampler
 from rtocl.evaluation.fractionation import check_fractions
 from rtocl.evaluation.indices import target_indices
 from rtocl.evaluation.metrics import STANDARD_METRICS, Feature, Metric
@@ -22,25 +22,28 @@ from rtocl.optimisation.problem import OPTIMAL_GAP
 from rtocl.patient import algebra
 from rtocl.patient.grid import Image
 from rtocl.patient.names import LUNGS, STANDARD
-from rtocl.planning.case import Case, GoalResult
+from rtocl.planning.baseline import Baseline, ClinicalBaseline
+from rtocl.planning.case import Case
+from rtocl.planning.goal_result import GoalResult
+from rtocl.planning.workspace import Workspace
 from rtocl.protocol.goals import Goal
 from rtocl.risk.result import RiskResult
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Plan(Result):
-    """Beamlet weights that meet a protocol's hard goals. Get one from `plan`, `adapt` or `load_plan`.
+    """Treatment beams whose dose meets a protocol's hard goals. Get one from `plan`, `adapt` or `load_plan`.
 
     Attributes:
         objective: The value of the protocol's objective.
         gap: How far, relatively, the objective can be above the best possible.
         seconds: The time that each stage took.
         robust_goals: For a robust plan, the goals that it keeps under set-up and range errors, at their worst.
-        weights: One for each beamlet, for the whole course: in 1e9 protons, or 100 MU of photons. A plan with leaves
-            has the voxels' doses and its apertures here. For a clinical dose they are zero.
         warnings: What to know before trusting it.
         risks: The limits that it was adapted to, each with the risk before and after.
-        baseline_weights: Those of the plan before any adaptation; None for a baseline plan.
+        variables: What its technique makes the beams of. None if the plan is a clinic's dose, unchanged.
+        baseline: What it was adapted from, or the clinic's dose that it is.
+        is_adapted: Whether it is a result of `adapt`.
         baseline_warnings: Those of its warnings that the baseline had. The others go when it is adapted again.
         unchanged: Whether the plan that was given already met the limits.
         commands: The command lines that repeat it.
@@ -55,7 +58,8 @@ class Plan(Result):
     """
 
     case: Case
-    weights: Floats
+    workspace: Workspace
+    variables: Floats | None
     objective: float
     gap: float
     solver: str
@@ -63,11 +67,16 @@ class Plan(Result):
     warnings: tuple[str, ...]
     robust_goals: tuple[GoalResult, ...] = ()
     risks: tuple[RiskResult, ...] = ()
-    baseline_weights: Floats | None = None
+    baseline: Baseline | None = None
+    is_adapted: bool = False
     baseline_warnings: tuple[str, ...] = ()
     unchanged: bool = False
     commands: tuple[str, ...] = ()
     ideal_metrics: dict[str, dict[str, float]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.workspace.case is not self.case:  # as after `replace(plan, case=...)`
+            object.__setattr__(self, "workspace", Workspace(self.case))
 
     def __repr__(self) -> str:
         return f"<Plan: {self.case.protocol.name}, {self.status}, objective {self.objective:.4g}>"
@@ -80,52 +89,88 @@ class Plan(Result):
     @cached_property
     def dose(self) -> Image:
         """The dose in Gy of the whole course: `values[z, y, x]` and their `grid`."""
-        return self.case.dose(self.weights)
+        return self.original.dose if self.variables is None else self.workspace.matrix.dose(self.variables)
+
+    @cached_property
+    def beams(self) -> tuple[TreatmentBeam, ...]:
+        """What a machine delivers. A clinic's dose and a matrix of your own have none."""
+        return () if self.variables is None else self.case.technique.beams(self.variables)
+
+    @property
+    def evaluator(self) -> Evaluator:
+        return self.workspace.evaluator
+
+    @property
+    def clinical(self) -> ClinicalBaseline | None:
+        """The clinic's dose, if that is the baseline."""
+        return self.baseline if isinstance(self.baseline, ClinicalBaseline) else None
 
     @property
     def is_clinical(self) -> bool:
         """Whether its dose is the clinic's own, unchanged."""
-        return self.case.is_clinical(self.weights)
+        return self.variables is None
+
+    @cached_property
+    def original(self) -> Baseline:
+        """The plan before any adaptation, which for a baseline plan is itself."""
+        if self.baseline:
+            return self.baseline
+        assert self.variables is not None, "a plan has variables or a baseline"
+        return Baseline(dose=self.dose, beams=self.beams, replan=self.variables)
+
+    @property
+    def weights(self) -> Floats:
+        """One for each column of `matrix`, for the whole course: in 1e9 protons, or 100 MU of photons.
+
+        A plan with leaves has the voxels' doses and its apertures here. For a clinical dose they are zero.
+        """
+        return self._or_zeros(self.variables)
+
+    @property
+    def baseline_weights(self) -> Floats | None:
+        """Those of the plan before any adaptation; None for a baseline plan."""
+        return self._or_zeros(self.original.replan) if self.is_adapted else None
+
+    def _or_zeros(self, variables: Floats | None) -> Floats:
+        return np.zeros(self.matrix.variables) if variables is None else variables
 
     @property
     def monitor_units(self) -> float | None:
         """The MU of one fraction. None for ideal fluences, a clinical dose and a matrix of your own."""
-        matrix, fractions = self.matrix, self.case.protocol.fractions
-        if isinstance(matrix, ApertureMatrix):
-            return 100 * float(matrix.apertures(self.weights)[1].sum()) / fractions or None
-        if isinstance(matrix.engine, ProtonEngine):
-            return float(spot_units(matrix.fields, self.weights, matrix.engine.machine).sum()) / fractions or None
-        return None
+        return sum(beam.monitor_units or 0 for beam in self.beams) / self.case.protocol.fractions or None
+
+    @property
+    def modality(self) -> str:
+        """That of its dose."""
+        return self.clinical.modality if self.clinical and self.is_clinical else self.case.technique.engine.modality
 
     def metric(self, structure: str, metric: str) -> float:
         """A dose metric of a structure, such as `plan.metric("Lungs-GTV", "V20")`."""
-        return self.case.evaluator.measure(Feature(structure, Metric.parse(metric)), self.dose)
+        return self.evaluator.measure(Feature(structure, Metric.parse(metric)), self.dose)
 
     def in_fractions(self, fractions: int | None) -> "Plan":
         """The same total dose in another number of fractions, if one is given."""
         check_fractions(fractions)
         if fractions is None or fractions == self.case.protocol.fractions:
             return self
-        clinical = self.case.clinical and replace(
-            self.case.clinical, dose=CourseDose.of(self.case.clinical.dose).evenly()
-        )
-        protocol = replace(self.case.protocol, fractions=fractions)
-        return replace(self, case=replace(self.case, protocol=protocol, clinical=clinical))
+        baseline = self.clinical and replace(self.clinical, dose=CourseDose.of(self.clinical.dose).evenly())
+        case = replace(self.case, protocol=replace(self.case.protocol, fractions=fractions))
+        return replace(self, case=case, baseline=baseline or self.baseline)
 
     @property
     def coverage_gy(self) -> float:
         """The D98 of the main target."""
-        return self.case.evaluator.measure(self.case.coverage, self.dose)
+        return self.evaluator.measure(self.case.coverage, self.dose)
 
     def dvh(self, structure: str) -> tuple[Floats, Floats]:
         """Doses in Gy, and the percentage of the structure that receives at least each."""
-        return self.case.evaluator.dvh(structure, self.dose).curve()
+        return self.evaluator.dvh(structure, self.dose).curve()
 
     def _features(self) -> list[Feature]:
         """What the plan is judged by."""
         protocol = self.case.protocol
         goals = (*protocol.goals, *protocol.soft_goals, *protocol.goals_under_errors, *protocol.robust_goals)
-        goals += self.case.clinical.protocol_goals if self.case.clinical else ()
+        goals += self.clinical.protocol_goals if self.clinical else ()
         read = [each.feature for result in self.risks for each in result.model.dose.values()]
         return [*(goal.feature for goal in goals), *read]
 
@@ -155,7 +200,7 @@ class Plan(Result):
         names, features = self.structures, self._features()
 
         def row(name: str) -> dict[str, float]:
-            dvh, own = self.case.evaluator.dvh(name, dose), [each.metric for each in features if each.structure == name]
+            dvh, own = self.evaluator.dvh(name, dose), [each.metric for each in features if each.structure == name]
             return {str(metric): dvh.metric(metric) for metric in dict.fromkeys([*STANDARD_METRICS, *own])}
 
         return dict(zip(names, in_threads([partial(row, name) for name in names]), strict=True))
@@ -179,12 +224,12 @@ class Plan(Result):
     @cached_property
     def protocol_goals(self) -> list[GoalResult]:
         """Where the baseline is a clinical dose, the same for the protocol's goals, which are then not imposed."""
-        goals = self.case.clinical.protocol_goals if self.case.clinical else ()
+        goals = self.clinical.protocol_goals if self.clinical else ()
 
         def checked(goal: Goal, result: GoalResult) -> GoalResult:
             # The dose that is missing cannot mend a goal that too much dose has broken.
             is_open = self.is_clinical and (result.met or not goal.caps_dose)
-            found = shortfall(self.case.evaluator, goal.feature, self.dose) if is_open else None
+            found = shortfall(self.evaluator, goal.feature, self.dose) if is_open else None
             return replace(result, met=False, unknown=str(found)) if found else result
 
         return list(map(checked, goals, self._results(goals)))
@@ -192,7 +237,7 @@ class Plan(Result):
     @cached_property
     def indices(self) -> dict[str, dict[str, float]]:
         """The conformity and homogeneity of each target, at 95% of its dose or at the dose that a goal asks for."""
-        evaluator, protocol, indices = self.case.evaluator.on(self.dose.grid), self.case.protocol, {}
+        evaluator, protocol, indices = self.evaluator.on(self.dose.grid), self.case.protocol, {}
         targets = {name: dose for name, dose in protocol.targets.items() if name != "GTV"} or protocol.targets
         for name, dose in targets.items():
             parts = [evaluator.structures[other] for other in targets if targets[other] >= dose]
@@ -211,36 +256,43 @@ class Plan(Result):
         """What is known to limit the dose calculation and the plan."""
         if self.is_clinical:
             return []
-        engine = self.matrix.engine
-        caveats = [*engine.caveats, *(engine.lung_caveats if LUNGS in self.case.patient.structures else ())]
-        if engine.modality == "proton" and self.matrix.fields and not self.case.robust:
+        technique = self.case.technique
+        caveats = [
+            *technique.caveats,
+            *(technique.engine.lung_caveats if LUNGS in self.case.patient.structures else ()),
+        ]
+        if self.modality == "proton" and self.beams and not self.case.robust:
             caveats.append(
                 "This proton plan is not robust: set-up and range errors can move its dose by tens of Gy. "
                 "rtocl verify shows by how much, and --robust plans for them."
             )
-        if self.case.clinical:
+        if self.clinical:
             caveats.append(
                 "Another dose engine and another machine made the clinical dose. So part of any gain may come from "
                 "those, and only a plan in the clinic's own system can confirm it."
             )
         return caveats
 
-    @cached_property
+    @property
     def baseline_dose(self) -> Image | None:
-        if self.baseline_weights is None:
-            return None
-        return self.case.clinical.dose if self.case.clinical else self.case.matrix.dose(self.baseline_weights)
+        return self.original.dose if self.is_adapted else None
 
     @property
     def baseline_name(self) -> str:
-        return "Clinical" if self.case.clinical else "Baseline"
+        return self.original.name
 
     @property
     def original_dose(self) -> Image:
-        """The dose before any adaptation, which for a baseline plan is its own."""
-        return self.baseline_dose or self.dose
+        return self.original.dose
 
     @cached_property
     def baseline_metrics(self) -> dict[str, dict[str, float]] | None:
         """The same table as `metrics`, before any adaptation."""
         return None if self.baseline_dose is None else self.measure(self.baseline_dose)
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_plan(self)
+
+    @staticmethod
+    def _folder() -> "Folder[Plan]":
+        return outputs().plan

@@ -5,74 +5,69 @@ from dataclasses import replace
 import numpy as np
 
 from rtocl._runtime import deadline, progress
-from rtocl._runtime.arrays import Floats
-from rtocl.dose.matrix import DoseMatrix
-from rtocl.dose.photon.apertures import ApertureMatrix
-from rtocl.dose.photon.engine import PhotonPencilBeam
 from rtocl.errors import InfeasibleError
 from rtocl.optimisation.priorities import reachable_values, solve_in_order, solve_like
-from rtocl.optimisation.problem import Problem, keeps_machine_limits
+from rtocl.optimisation.problem import Problem
 from rtocl.optimisation.solution import Solution
-from rtocl.planning.case import Case
-from rtocl.planning.sequencing import sequence
+from rtocl.planning.baseline import Baseline, ClinicalBaseline
+from rtocl.planning.workspace import Workspace
+from rtocl.protocol.goals import Goal
 
 
-def solve_case(case: Case, solver: str) -> tuple[Solution, Solution | None]:
-    """A plan that meets the hard goals. Under a machine's limits, also the ideal plan without them."""
-    if not keeps_machine_limits(case.matrix.engine, case.protocol):
-        problem = case.problem(solver)
-        solution = solve_in_order(problem, case.clinical.start if case.clinical else None)
-        _check(case, solution, problem)
+def solve_case(
+    workspace: Workspace, solver: str, clinical: ClinicalBaseline | None = None
+) -> tuple[Solution, Solution | None]:
+    """A plan that meets the hard goals. Under a machine's limits, also the ideal plan without them.
+
+    Args:
+        clinical: The dose that the case mimics.
+    """
+    technique = workspace.case.technique
+    if (unlimited := technique.ideal()) is None:
+        problem = workspace.problem(solver)
+        solution = solve_in_order(
+            problem, technique.start_from(clinical.beams) if clinical and clinical.beams else None
+        )
+        _check(solution, problem, clinical)
         return solution, None
-    ideal, problem = solve_case(_ideal_case(case), solver)[0], case.problem("native")
-    if isinstance(case.matrix, ApertureMatrix):
-        start = sequence(case.matrix, ideal.weights)
-        remedy = "Try the other --delivery, finer leaves, or a looser goal."
-    else:
-        start, remedy = ideal.weights, "Give a lower --min-mu, wider spacings of the spots, or a looser goal."
-    solution = solve_like(problem, ideal, start)
-    if solution.conflict and not deadline.has_passed() and not case.clinical:
+    ideal, problem = solve_case(workspace.with_technique(unlimited), solver, clinical)[0], workspace.problem()
+    beams, unlimited = unlimited.beams(ideal.weights), None  # its matrix is no longer needed
+    solution = solve_like(problem, ideal, technique.start_from(beams))
+    if solution.conflict and not deadline.has_passed() and not clinical:
         raise InfeasibleError(
-            f"Within the machine's limits, the search found no plan that meets these goals: {_misses(case, solution)}. "
-            f"The ideal plan meets them, and this is not proven. {remedy}",
+            "Within the machine's limits, the search found no plan that meets these goals: "
+            f"{_misses(solution, problem)}. The ideal plan meets them, and this is not proven. {technique.remedy}",
             goals=solution.conflict,
         )
-    _check(case, solution, problem)
-    return solution if isinstance(case.matrix, ApertureMatrix) else replace(
-        solution, lower_bound=ideal.lower_bound
-    ), ideal
+    _check(solution, problem, clinical)
+    return replace(solution, lower_bound=ideal.lower_bound) if technique.is_within_ideal else solution, ideal
 
 
-def _ideal_case(case: Case) -> Case:
-    matrix, protocol = case.matrix, case.protocol
-    if isinstance(matrix, ApertureMatrix):
-        values = matrix.engine.deposit(matrix.body_ct(), matrix.fields, matrix.grid, matrix.voxels)
-        matrix = DoseMatrix(matrix.grid, values, matrix.fields, PhotonPencilBeam(calibration=matrix.engine.calibration))
-    return case.with_matrix(matrix, replace(protocol, delivery=replace(protocol.delivery, min_mu=0.0, max_mu=0.0)))
+def without_limits(workspace: Workspace, baseline: Baseline, problem: Problem) -> Solution:
+    """What a search under risk limits starts from. There is nothing to return without it, so it takes its time."""
+    with deadline.suspended():
+        if baseline.replan is not None:
+            check_goals(solution := problem.solve(start=baseline.replan), problem)
+            return solution
+        if workspace.replan is None:
+            clinical = baseline if isinstance(baseline, ClinicalBaseline) else None
+            workspace.replan = solve_case(workspace, "native", clinical)[0]
+        return workspace.replan
 
 
-def start_for(case: Case, weights: Floats) -> Solution | Floats:
-    """What a search starts from. For the clinical dose, that is the plan that mimics it."""
-    if not case.is_clinical(weights):
-        return weights
-    if not case.replans:
-        with deadline.suspended():
-            case.replans.append(solve_case(case, "native")[0])
-    return case.replans[0]
-
-
-def _misses(case: Case, solution: Solution) -> str:
-    misses = {goal: goal.violation(case.evaluator.measure(goal.feature, solution.dose)) for goal in case.protocol.goals}
+def _misses(solution: Solution, problem: Problem) -> str:
+    goals = problem.protocol.goals
+    misses = {goal: goal.violation(problem.evaluator.measure(goal.feature, solution.dose)) for goal in goals}
     listed = (f"{goal}, missed by {miss:.2f}" for goal, miss in misses.items() if miss > 0)
     return "; ".join(listed) or "; ".join(solution.conflict)
 
 
-def _check(case: Case, solution: Solution, problem: Problem) -> None:
-    if solution.conflict and case.clinical:
+def _check(solution: Solution, problem: Problem, clinical: ClinicalBaseline | None) -> None:
+    if solution.conflict and clinical:
         raise InfeasibleError(
-            f"With these beams, no plan was found that is within {case.clinical.tolerance_gy:g} Gy of the clinical "
-            f"dose in every goal: {_misses(case, solution)}. Give a larger --tolerance, a finer --grid, or other beams "
-            "with --gantry.",
+            f"With these beams, no plan was found that is within {clinical.tolerance_gy:g} Gy of the clinical dose in "
+            f"every goal: {_misses(solution, problem)}. Give a larger --tolerance, a finer --grid, or other beams with "
+            "--gantry.",
             goals=solution.conflict,
         )
     check_goals(solution, problem)
@@ -97,10 +92,9 @@ def check_goals(solution: Solution, problem: Problem) -> None:
     if reached := reachable_values(problem, solution):
         lines.append("There is a plan if any one of them gives way this far:")
     for goal, value in reached.items():
-        safe = (np.ceil if goal.upper else np.floor)(value * 100) / 100
+        safe = Goal.just_met(goal.feature, goal.upper, value).limit
         lines.append(
-            f"  {replace(goal, limit=float(safe))}, which is {abs(safe - goal.limit):.2f} "
-            f"{goal.feature.metric.unit} off"
+            f"  {replace(goal, limit=safe)}, which is {abs(safe - goal.limit):.2f} {goal.feature.metric.unit} off"
         )
     lines.append("Loosen a goal, make it a soft goal, or choose other angles with --gantry.")
     raise InfeasibleError("\n".join(lines), proven=proven, goals=solution.conflict)

@@ -1,5 +1,6 @@
 """Goals as people type them, and in the forms of AAPM TG-263."""
 
+import math
 import re
 from dataclasses import dataclass, field, replace
 
@@ -60,6 +61,11 @@ class Goal:
         )
         goal._check(text)
         return goal
+
+    @classmethod
+    def just_met(cls, feature: Feature, upper: bool, value: float) -> "Goal":
+        """The strictest goal of two decimals that a value meets."""
+        return cls(feature, upper, (math.ceil if upper else math.floor)(100 * value) / 100)
 
     def _check(self, text: str) -> None:
         metric = self.feature.metric

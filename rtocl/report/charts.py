@@ -22,7 +22,7 @@ def dvh_chart(plan: Plan, doses: Mapping[str, Image]) -> Chart:
     traces = []
     for dash, (label, dose) in zip(("solid", "dash"), doses.items(), strict=False):
         for name, colour in shown_structures(plan).items():
-            gy, percent = plan.case.evaluator.dvh(name, dose).curve()
+            gy, percent = plan.evaluator.dvh(name, dose).curve()
             traces.append(
                 {
                     "x": gy.round(2).tolist(),
@@ -48,7 +48,7 @@ def sweep_charts(sweep: Sweep) -> list[Chart]:
         xs = [p.max_risk if kind is None else _text(kind.show(p.value)) if worded else p.value for p in points]
         for feature in key_features(sweep.plan, model):
             values = [p.plan and p.plan.metrics[feature.structure][str(feature.metric)] for p in points]
-            before = sweep.plan.case.evaluator.measure(feature, sweep.plan.original_dose)
+            before = sweep.plan.evaluator.measure(feature, sweep.plan.original_dose)
             adapted = {
                 "y": values,
                 "mode": "lines+markers",

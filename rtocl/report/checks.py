@@ -18,9 +18,7 @@ def draw_verification(verification: Verification) -> dict[str, Figure]:
     plan, robustness = verification.plan, verification.robustness
     errors = f"{robustness.uncertainty.setup_mm:g} mm set-up"
     title = f"Dose-volume histograms over {len(robustness.scenarios) - 1} error scenarios: {errors}"
-    title += (
-        f", {robustness.uncertainty.range_percent:g}% range" if plan.case.matrix.engine.modality == "proton" else ""
-    )
+    title += f", {robustness.uncertainty.range_percent:g}% range" if plan.modality == "proton" else ""
     with canvas(title, (10, 6), plan_note(plan)) as figure:
         axes = figure.subplots()
         for name, colour in shown_structures(plan).items():
@@ -60,7 +58,7 @@ def draw_comparison(comparison: Comparison) -> dict[str, Figure]:
     plans, models = comparison.plans, comparison.models
     note = provenance(comparison.warnings, simulated=any(model.simulated for model in models))
     own = [plan for plan in plans.values() if isinstance(plan, Plan) and not plan.is_clinical]
-    if any(plan.matrix.engine.modality == "photon" and plan.monitor_units is None for plan in own):
+    if any(plan.modality == "photon" and plan.monitor_units is None for plan in own):
         note += "Ideal photon fluences are not sequenced into leaves."
     with canvas("Plans compared", (15 if models else 10, 6), note) as figure:
         panels = figure.subplots(1, 2, width_ratios=[2, 1]) if models else [figure.subplots()]

@@ -1,10 +1,7 @@
 """What a plan that was adapted from a clinical dose says of its gain, and of what to do next."""
 
-import math
-
-from rtocl.patient.names import is_target
+from rtocl.planning.clinical_goals import goals_to_type
 from rtocl.planning.plan import Plan
-from rtocl.protocol.goals import Goal
 from rtocl.report import tables
 
 
@@ -23,20 +20,15 @@ def gains(plan: Plan) -> list[str]:
 
 
 def next_steps(plan: Plan) -> list[str]:
-    if not plan.case.clinical or not plan.risks:
+    if not plan.clinical or not plan.risks:
         return []
     if plan.is_clinical and (doubt := tables.baseline_doubt(plan)):
         return [f"Complete the dose, and ask again. This one is no verdict on the course, as {doubt}."]
     if plan.is_clinical:
         return ["The clinical plan is within the limit. Nothing needs to change."]
-    reached = []
-    for result in plan.risks:
-        for feature in (each.feature for each in result.model.dose.values() if each.feature.metric.kind != "Volume"):
-            value, upper = plan.metrics[feature.structure][str(feature.metric)], not is_target(feature.structure)
-            reached.append(Goal(feature, upper, (math.ceil if upper else math.floor)(100 * value) / 100))
-    kept = [goal for goal in plan.case.protocol.goals if goal.feature.structure in ("Body", *plan.case.patient.targets)]
+    reached, kept = goals_to_type(plan)
     return [
-        f"Type these goals into your planning system, beside its own: {'; '.join(map(str, dict.fromkeys(reached)))}.",
+        f"Type these goals into your planning system, beside its own: {'; '.join(map(str, reached))}.",
         f"Keep the coverage and the hot spot: {'; '.join(map(str, kept))}.",
         "Or import dicom/RD.dcm of the adapted plan, with its RS.dcm and RP.dcm, as the dose to mimic.",
         "Export the new plan, and check it with rtocl risk. Only that result counts for the patient.",

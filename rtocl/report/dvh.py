@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from rtocl.analysis.subjects import evaluator_of, structures_of
+from rtocl.analysis.subjects import structures_of
 from rtocl.evaluation.treatment import Treatment
 from rtocl.patient.colours import colours_for
 from rtocl.patient.grid import Image
@@ -34,7 +34,7 @@ def plot_dvhs(axes: Axes, doses: Mapping[str, tuple[Plan | Treatment, Image]]) -
     structures, styles = {}, []
     for style, (label, (plan, dose)) in zip(itertools.cycle(_STYLES), doses.items()):
         for name in shown_structures(plan):
-            axes.plot(*evaluator_of(plan).dvh(name, dose).curve(), linestyle=style, color=colours[name], linewidth=1.6)
+            axes.plot(*plan.evaluator.dvh(name, dose).curve(), linestyle=style, color=colours[name], linewidth=1.6)
             structures[name] = Line2D([], [], color=colours[name], label=name)
         styles.append(Line2D([], [], linestyle=style, color="black", label=label))
     axes.set(xlabel="Dose (Gy)", ylabel="Volume (%)", ylim=(0, 101))

@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from rtocl.dose.photon.apertures import ApertureMatrix
-from rtocl.dose.photon.beamlets import PhotonField
+from rtocl.dose.photon.control_points import ControlPoints
+from rtocl.dose.photon.engine import Fluence
 from rtocl.planning.plan import Plan
 from rtocl.report.canvas import provenance
 from rtocl.report.dvh import draw_dvh
@@ -13,16 +13,17 @@ from rtocl.report.slices import PLANES, Cut, draw_difference, draw_dose
 
 def plan_note(plan: Plan) -> str:
     origin = provenance(plan.warnings, simulated=any(result.model.simulated for result in plan.risks))
-    return (
-        f"{origin}Dose of the whole course: {'as the clinic computed it' if plan.is_clinical else plan.matrix.engine}."
-    )
+    source = "as the clinic computed it" if plan.is_clinical else plan.case.technique.describe_dose()
+    return f"{origin}Dose of the whole course: {source}."
 
 
 def draw_plan(plan: Plan) -> dict[str, Figure]:
     note, cuts = plan_note(plan), [Cut.through(plan, name) for name in PLANES]
     figures = {"dvh": draw_dvh(plan, note), "dose": draw_dose(plan, cuts, note)}
-    if any(isinstance(field, PhotonField) for field in plan.matrix.fields) and not plan.is_clinical:
-        figures["fluence"] = (draw_apertures if isinstance(plan.matrix, ApertureMatrix) else draw_fluence)(plan, note)
+    if fluences := [beam for beam in plan.beams if isinstance(beam, Fluence)]:
+        figures["fluence"] = draw_fluence(fluences, plan.case.protocol.fractions, note)
+    elif shaped := [beam for beam in plan.beams if isinstance(beam, ControlPoints)]:
+        figures["fluence"] = draw_apertures(shaped, plan.case.protocol.fractions, note)
     if plan.baseline_dose is not None:
         figures["dose_difference"] = draw_difference(plan, cuts[:2], note)
     return figures

@@ -1,55 +1,52 @@
 """The fluence of each photon beam, or its apertures."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from rtocl.dose.photon.apertures import ApertureMatrix
-from rtocl.dose.photon.beamlets import PhotonField
-from rtocl.planning.plan import Plan
+from rtocl.dose.photon.control_points import ControlPoints
+from rtocl.dose.photon.engine import Fluence
 from rtocl.report.canvas import canvas, panel
 
 _ACROSS, _APERTURES = 4, 8
 
 
-def draw_fluence(plan: Plan, note: str) -> Figure:
-    fields = [field for field in plan.case.matrix.fields if isinstance(field, PhotonField)]
-    units = plan.weights * 100 / plan.case.protocol.fractions
-    rows = math.ceil(len(fields) / _ACROSS)
+def draw_fluence(beams: Sequence[Fluence], fractions: int, note: str) -> Figure:
+    rows, highest = math.ceil(len(beams) / _ACROSS), max(beam.weights.max() for beam in beams) * 100 / fractions
     with canvas("Ideal fluences, not sequenced into leaves", (14, 3.4 * rows + 1), note) as figure:
-        panels, first = figure.subplots(rows, _ACROSS, squeeze=False, sharex=True, sharey=True).ravel(), 0
-        for field, axes in zip(fields, panels, strict=False):
+        panels = figure.subplots(rows, _ACROSS, squeeze=False, sharex=True, sharey=True).ravel()
+        for beam, axes in zip(beams, panels, strict=False):
+            field, units = beam.field, beam.weights * 100 / fractions
             xs, ys = (np.arange(cells.min(), cells.max() + 1) * field.width_mm for cells in field.cells.T)
-            fluence = np.ma.masked_where(field.numbers < 0, units[first + field.numbers])
-            mesh = axes.pcolormesh(xs, ys, fluence, vmin=0, vmax=units.max(), cmap="magma")
+            fluence = np.ma.masked_where(field.numbers < 0, units[field.numbers])
+            mesh = axes.pcolormesh(xs, ys, fluence, vmin=0, vmax=highest, cmap="magma")
             axes.set(title=f"Gantry {field.beam.gantry_deg:g}°", xlabel="X (mm)", aspect="equal")
-            first += field.beamlets
         for axes in panels[::_ACROSS]:
             axes.set_ylabel("Y (mm)")
-        for axes in panels[len(fields) :]:
+        for axes in panels[len(beams) :]:
             axes.set_axis_off()
         figure.colorbar(mesh, ax=panels, label="MU a fraction", shrink=0.8)
     return figure
 
 
-def draw_apertures(plan: Plan, note: str) -> Figure:
+def draw_apertures(beams: Sequence[ControlPoints], fractions: int, note: str) -> Figure:
     """For each treatment beam, the MU of its segments and some of its control points."""
-    assert isinstance(plan.matrix, ApertureMatrix)
-    beams = plan.matrix.beams(plan.weights)
-    title = f"{plan.monitor_units:.0f} MU a fraction, and the open leaves at some control points"
+    total = sum(beam.monitor_units for beam in beams) / fractions
+    across = min(beam.leaves_mm.min() for beam in beams), max(beam.leaves_mm.max() for beam in beams)
+    title = f"{total:.0f} MU a fraction, and the open leaves at some control points"
     height = 1.5 * len(beams) + 1.4
     with canvas(title, (15, height), note, is_placed=True) as figure:
         for number, beam in enumerate(beams):
-            bottom, units = height - 0.5 - 1.5 * (number + 0.85), 100 * beam.weights / plan.case.protocol.fractions
-            is_arc = beam.gantry_deg[0] != beam.gantry_deg[-1]
+            bottom, units = height - 0.5 - 1.5 * (number + 0.85), 100 * beam.weights / fractions
             axes = panel(figure, 0.8, bottom, 2.8, 1.0)
-            axes.stairs(units, beam.gantry_deg if is_arc else np.arange(len(units) + 1), fill=True)
+            axes.stairs(units, beam.gantry_deg if beam.is_arc else np.arange(len(units) + 1), fill=True)
             axes.set_ylabel("MU")
             axes.set_title(
-                f"Beam {number + 1}: {units.sum():.0f} MU, by {'gantry' if is_arc else 'segment'}", y=1, size=9
+                f"Beam {number + 1}: {units.sum():.0f} MU, by {'gantry' if beam.is_arc else 'segment'}", y=1, size=9
             )
-            borders, (_, _, y1, y2) = beam.collimator.boundaries_mm, beam.jaws_mm[0]
+            borders, (_, _, y1, y2) = beam.mlc.boundaries_mm, beam.jaws_mm[0]
             shown = np.interp(np.linspace(0.06, 0.94, _APERTURES), np.cumsum(units) / units.sum(), range(len(units)))
             for column, k in enumerate(np.ceil(shown).astype(int)):
                 axes = panel(figure, 3.9 + 1.37 * column, bottom, 1.25, 1.0)
@@ -57,7 +54,7 @@ def draw_apertures(plan: Plan, note: str) -> Figure:
                     np.repeat(borders, 2)[1:-1], *np.repeat(beam.leaves_mm[k], 2, axis=0).T, color="gold", lw=0
                 )
                 axes.set(
-                    xlim=plan.matrix.segments.frame.open_mm,
+                    xlim=across,
                     ylim=(y1, y2),
                     xticks=[],
                     yticks=[],

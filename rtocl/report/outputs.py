@@ -1,111 +1,178 @@
-"""What each kind of result writes and draws. Results reach this module through `rtocl._runtime.result`."""
+"""What each kind of result writes and draws. A result picks its own part of `Outputs`, through `_runtime/result.py`.
 
+Modules are imported where they are used, as Matplotlib, Plotly and CVXPY each take up to a second to load.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from pkgutil import resolve_name
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from rtocl._runtime import progress
 from rtocl._runtime.arguments import AnyPath
-from rtocl._runtime.result import Result
+from rtocl.adaptation.sweep import Sweep
 from rtocl.io import plan_folder, sweep_folder
+from rtocl.io.model_file import write_model
 from rtocl.io.staging import check_files, check_target, staged_file, staged_folder
-from rtocl.io.sweep_folder import sweep_rows as sweep_rows
-from rtocl.report.text import html_text as html_text
-from rtocl.report.text import plain_text as plain_text
+from rtocl.io.summary import summarise
+from rtocl.planning.plan import Plan
+from rtocl.report import text
 from rtocl.risk.model import RiskModel
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from rtocl.analysis.comparison import Comparison
+    from rtocl.analysis.explanation import Explanation
+    from rtocl.analysis.verification import Verification
+    from rtocl.risk.training import Training
+    from rtocl.risk.validation import Validation
+
 _TRAINING_FIGURES = ("roc", "calibration", "decision", "tree")
+_R = TypeVar("_R")
+Figures = dict[str, "Figure"]
 
 
-class _Folder(NamedTuple):
-    """The files that a result's folder may hold, and the functions that make them.
-
-    The functions are named and not imported, as Matplotlib, Plotly and CVXPY each take up to a second to load.
-    """
+class _Folder(ABC, Generic[_R]):
+    """`contents` are the files that it may hold."""
 
     contents: Sequence[str]
-    summary: str
-    figures: str
-    writers: Sequence[str]
+
+    @abstractmethod
+    def summary(self, result: _R) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def figures(self, result: _R) -> Figures: ...
+
+    @abstractmethod
+    def write(self, result: _R, folder: Path) -> None:
+        """All but the figures."""
+
+    def check(self, folder: AnyPath, *, force: bool) -> None:
+        check_target(Path(folder), self.contents, force=force)
+
+    def save(self, result: _R, folder: AnyPath, *, force: bool) -> None:
+        from rtocl.report.canvas import write_figure
+
+        with staged_folder(Path(folder), self.contents, force=force) as staged:
+            progress.report("Writing the results")
+            self.write(result, staged)
+            progress.report("Drawing figures")
+            for name, figure in self.figures(result).items():
+                write_figure(figure, staged / f"{name}.png")
 
 
-_FOLDERS = {
-    "Plan": _Folder(
-        plan_folder.CONTENTS,
-        "io.summary:summarise",
-        "report.figures:draw_plan",
-        ("io.plan_folder:write_plan", "report.page:write_plan_report"),
-    ),
-    "Sweep": _Folder(
-        sweep_folder.CONTENTS,
-        "io.sweep_folder:summarise_sweep",
-        "report.sweeps:draw_sweep",
-        ("io.sweep_folder:write_sweep", "report.page:write_sweep_report"),
-    ),
-    "Verification": _Folder(
-        ("verification.json", "robustness.png", "monte_carlo.png"),
-        "io.result_folders:summarise_verification",
-        "report.checks:draw_verification",
-        ("io.result_folders:write_verification",),
-    ),
-    "Comparison": _Folder(
-        ("comparison.json", "comparison.csv", "comparison.png"),
-        "io.result_folders:summarise_comparison",
-        "report.checks:draw_comparison",
-        ("io.result_folders:write_comparison",),
-    ),
-    "Validation": _Folder(
-        ("validation.json", "roc.png", "calibration.png", "decision.png"),
-        "io.validation_folder:summarise_validation",
-        "report.models:draw_validation",
-        ("io.validation_folder:write_validation",),
-    ),
-    "Explanation": _Folder(
-        ("explanation.json", "explanation.png", "tree.png"),
-        "io.result_folders:summarise_explanation",
-        "report.explanations:draw_explanation",
-        ("io.result_folders:write_explanation",),
-    ),
-}
+class _PlanFolder(_Folder[Plan]):
+    contents = plan_folder.CONTENTS
+
+    def summary(self, result: Plan) -> dict[str, Any]:
+        return summarise(result)
+
+    def figures(self, result: Plan) -> Figures:
+        from rtocl.report.figures import draw_plan
+
+        return draw_plan(result)
+
+    def write(self, result: Plan, folder: Path) -> None:
+        from rtocl.report.page import write_plan_report
+
+        plan_folder.write_plan(result, folder)
+        write_plan_report(result, folder)
 
 
-def _call(function: str, *arguments: Any) -> Any:
-    return resolve_name(f"rtocl.{function}")(*arguments)
+class _SweepFolder(_Folder[Sweep]):
+    contents = sweep_folder.CONTENTS
+
+    def summary(self, result: Sweep) -> dict[str, Any]:
+        return sweep_folder.summarise_sweep(result)
+
+    def figures(self, result: Sweep) -> Figures:
+        from rtocl.report.sweeps import draw_sweep
+
+        return draw_sweep(result)
+
+    def write(self, result: Sweep, folder: Path) -> None:
+        from rtocl.report.page import write_sweep_report
+
+        sweep_folder.write_sweep(result, folder)
+        write_sweep_report(result, folder)
 
 
-def summary(result: Result) -> Any:
-    return _call(_FOLDERS[type(result).__name__].summary, result)
+class _VerificationFolder(_Folder["Verification"]):
+    contents = ("verification.json", "robustness.png", "monte_carlo.png")
+
+    def summary(self, result: "Verification") -> dict[str, Any]:
+        from rtocl.io.result_folders import summarise_verification
+
+        return summarise_verification(result)
+
+    def figures(self, result: "Verification") -> Figures:
+        from rtocl.report.checks import draw_verification
+
+        return draw_verification(result)
+
+    def write(self, result: "Verification", folder: Path) -> None:
+        from rtocl.io.result_folders import write_verification
+
+        write_verification(result, folder)
 
 
-def figures(result: Any) -> Any:
-    if isinstance(result, Result):
-        return _call(_FOLDERS[type(result).__name__].figures, result)
-    return _call("report.models:draw_training", result)
+class _ComparisonFolder(_Folder["Comparison"]):
+    contents = ("comparison.json", "comparison.csv", "comparison.png")
+
+    def summary(self, result: "Comparison") -> dict[str, Any]:
+        from rtocl.io.result_folders import summarise_comparison
+
+        return summarise_comparison(result)
+
+    def figures(self, result: "Comparison") -> Figures:
+        from rtocl.report.checks import draw_comparison
+
+        return draw_comparison(result)
+
+    def write(self, result: "Comparison", folder: Path) -> None:
+        from rtocl.io.result_folders import write_comparison
+
+        write_comparison(result, folder)
 
 
-def check_output(kind: type, folder: AnyPath, *, force: bool) -> None:
-    """Refuse a folder before the work, where saving would refuse it afterwards."""
-    check_target(Path(folder), _FOLDERS[kind.__name__].contents, force=force)
+class _ValidationFolder(_Folder["Validation"]):
+    contents = ("validation.json", "roc.png", "calibration.png", "decision.png")
+
+    def summary(self, result: "Validation") -> dict[str, Any]:
+        from rtocl.io.validation_folder import summarise_validation
+
+        return summarise_validation(result)
+
+    def figures(self, result: "Validation") -> Figures:
+        from rtocl.report.models import draw_validation
+
+        return draw_validation(result)
+
+    def write(self, result: "Validation", folder: Path) -> None:
+        from rtocl.io.validation_folder import write_validation
+
+        write_validation(result, folder)
 
 
-def save(result: Any, path: Path, *, force: bool) -> list[Path]:
-    if isinstance(result, RiskModel):
-        check_files([path], force=force)
-        _call("io.model_file:write_model", result, path)
-        return [path]
-    if not isinstance(result, Result):
-        return _save_training(result, path, force=force)
-    folder = _FOLDERS[type(result).__name__]
-    with staged_folder(path, folder.contents, force=force) as staged:
-        progress.report("Writing the results")
-        for writer in folder.writers:
-            _call(writer, result, staged)
-        progress.report("Drawing figures")
-        for name, figure in figures(result).items():
-            _call("report.canvas:write_figure", figure, staged / f"{name}.png")
-    return [path]
+class _ExplanationFolder(_Folder["Explanation"]):
+    contents = ("explanation.json", "explanation.png", "tree.png")
+
+    def summary(self, result: "Explanation") -> dict[str, Any]:
+        from rtocl.io.result_folders import summarise_explanation
+
+        return summarise_explanation(result)
+
+    def figures(self, result: "Explanation") -> Figures:
+        from rtocl.report.explanations import draw_explanation
+
+        return draw_explanation(result)
+
+    def write(self, result: "Explanation", folder: Path) -> None:
+        from rtocl.io.result_folders import write_explanation
+
+        write_explanation(result, folder)
 
 
 def training_paths(file: AnyPath, *, force: bool) -> dict[str, Path]:
@@ -116,12 +183,36 @@ def training_paths(file: AnyPath, *, force: bool) -> dict[str, Path]:
     return paths
 
 
-def _save_training(training: Any, path: Path, *, force: bool) -> list[Path]:
-    paths, drawn = training_paths(path, force=force), figures(training)
-    with ExitStack() as stack:
-        _call("io.model_file:write_model", training.model, stack.enter_context(staged_file(path)))
-        for name, figure in drawn.items():
-            _call("report.canvas:write_figure", figure, stack.enter_context(staged_file(paths[name])))
-    for name in set(_TRAINING_FIGURES) - set(drawn):
-        paths[name].unlink(missing_ok=True)  # it would show the model that was replaced
-    return [path, *(paths[name] for name in drawn)]
+class Outputs:
+    text = text
+    sweep_rows = staticmethod(sweep_folder.sweep_rows)
+    plan = _PlanFolder()
+    sweep = _SweepFolder()
+    verification = _VerificationFolder()
+    comparison = _ComparisonFolder()
+    validation = _ValidationFolder()
+    explanation = _ExplanationFolder()
+
+    @staticmethod
+    def save_model(model: RiskModel, path: Path, *, force: bool) -> None:
+        check_files([path], force=force)
+        write_model(model, path)
+
+    @staticmethod
+    def draw_training(training: "Training") -> Figures:
+        from rtocl.report.models import draw_training
+
+        return draw_training(training)
+
+    @staticmethod
+    def save_training(training: "Training", path: Path, *, force: bool) -> list[Path]:
+        from rtocl.report.canvas import write_figure
+
+        paths, drawn = training_paths(path, force=force), training.figures()
+        with ExitStack() as stack:
+            write_model(training.model, stack.enter_context(staged_file(path)))
+            for name, figure in drawn.items():
+                write_figure(figure, stack.enter_context(staged_file(paths[name])))
+        for name in set(_TRAINING_FIGURES) - set(drawn):
+            paths[name].unlink(missing_ok=True)  # it would show the model that was replaced
+        return [path, *(paths[name] for name in drawn)]

@@ -37,7 +37,7 @@ def _stop(point: Point, plan: Plan) -> dict[str, Any]:
         cells |= {f"{name} {i} {j}": cell for i, row in enumerate(table.rows) for j, cell in enumerate(row)}
     cells |= {f"constraint {number}": result.constraint for number, result in enumerate(plan.risks)}
     cells |= {"gains": " ".join(clinical.gains(plan)), "next": "\n".join(clinical.next_steps(plan))}
-    curves = {name: plan.case.evaluator.dvh(name, plan.dose).curve(_BIN_GY)[1] for name in shown_structures(plan)}
+    curves = {name: plan.evaluator.dvh(name, plan.dose).curve(_BIN_GY)[1] for name in shown_structures(plan)}
     return {
         "max_risk": point.max_risk,
         "status": point.status,

@@ -27,7 +27,7 @@ def draw_sweep(sweep: Sweep) -> dict[str, Figure]:
                     point.plan.metrics[feature.structure][str(feature.metric)] if point.plan else np.nan
                     for point in points
                 ]
-                before = plan.case.evaluator.measure(feature, plan.original_dose)
+                before = plan.evaluator.measure(feature, plan.original_dose)
                 _curves(axes, xs, values, [before] * len(xs), f"{feature} ({feature.metric.unit})")
             risks = [point.risk if point.plan else np.nan for point in points]
             _curves(column[-1], xs, risks, [point.baseline_risk for point in points], "Risk")

@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from rtocl.adaptation.sweep import Sweep
-from rtocl.dose.photon.apertures import ApertureMatrix
 from rtocl.evaluation.completeness import shortfalls
 from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.ocl.internal import Predictor
@@ -62,7 +59,7 @@ def usual_metrics(name: str, *, is_target: bool) -> tuple[str, ...]:
 
 
 def _protocol_goals(plan: Plan) -> tuple[Goal, ...]:
-    return plan.case.clinical.protocol_goals if plan.case.clinical else ()
+    return plan.clinical.protocol_goals if plan.clinical else ()
 
 
 def labelled(metric: str) -> str:
@@ -122,38 +119,22 @@ def delivery_table(plan: Plan) -> TextTable:
     return TextTable(["Structure", "Metric", "Ideal", "Deliverable", "Cost of delivery"], rows)
 
 
-def _beams(plan: Plan) -> str:
-    matrix, delivery = plan.matrix, plan.case.protocol.delivery
-    angles = ", ".join(f"{field.beam.gantry_deg:g}" for field in matrix.fields)
-    if not isinstance(matrix, ApertureMatrix):
-        text = f"gantry {angles or 'not known'}; {matrix.beamlets} beamlets"
-        if delivery.limits_spots and plan.monitor_units:
-            text += f"; {plan.monitor_units:.0f} MU a fraction, in {np.count_nonzero(plan.weights)} spots"
-            text += f" of {delivery.min_mu:g} " + (f"to {delivery.max_mu:g} MU" if delivery.max_mu else "MU or more")
-        return text
-    first, *_, last = matrix.tracks[0].gantry_deg
-    arcs = f"{len(matrix.tracks)} arc(s) between gantry {first % 360:g} and {last % 360:g}"
-    windows = f"{len(matrix.tracks)} sliding windows at gantry {angles}"
-    return f"{windows if first == last else arcs}; {plan.monitor_units:.0f} MU a fraction"
-
-
 def baseline_doubt(plan: Plan) -> str:
     """Why the risks of a clinical dose may be lower than the course's, if so."""
-    if not plan.case.clinical:
+    if not plan.clinical:
         return ""
     features = [each for result in plan.risks for each in features_of(result.model)]
-    lacking = shortfalls(plan.case.evaluator, features, plan.case.clinical.dose)
+    lacking = shortfalls(plan.evaluator, features, plan.clinical.dose)
     parts = dict.fromkeys(f"it lacks {each.share:.0%} of {each.feature.structure}" for each in lacking)
-    return " and ".join([*parts, *plan.case.clinical.gaps])
+    return " and ".join([*parts, *plan.clinical.gaps])
 
 
 def plan_facts(plan: Plan) -> list[str]:
-    matrix = plan.case.matrix
     if plan.is_clinical and not plan.risks:
         return ["This is the clinical dose."]
     if plan.is_clinical and (doubt := baseline_doubt(plan)):
         return [f"This is the clinical dose, unchanged. Whether the course keeps the limit is not known, as {doubt}."]
-    if plan.is_clinical:
+    if plan.variables is None:
         return ["This is the clinical dose, which is already within the limit and is unchanged."]
     gap = (
         f"at most {plan.gap:.2%} above the best possible"
@@ -161,8 +142,8 @@ def plan_facts(plan: Plan) -> list[str]:
         else "with no useful bound on the best possible"
     )
     return [
-        f"Protocol {plan.case.protocol.name}; {_beams(plan)}.",
-        f"Dose: {matrix.engine}.",
+        f"Protocol {plan.case.protocol.name}; {plan.case.technique.describe(plan.variables, plan.case.protocol)}.",
+        f"Dose: {plan.case.technique.describe_dose()}.",
         *(f"Under errors: {g.goal} is met, with {g.value:.2f} at worst ({g.scenario})." for g in plan.robust_goals),
         f"Status: {plan.status}; objective {plan.objective:.3f}, {gap}.",
         *(["The plan is already within the limit, and is unchanged."] if plan.unchanged else []),

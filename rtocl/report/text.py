@@ -3,13 +3,14 @@
 import html
 import itertools
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
+from rtocl._runtime.result import Printable
 from rtocl.evaluation.treatment import Treatment
 from rtocl.patient.names import is_target
 from rtocl.patient.patient import Patient
-from rtocl.planning.case import GoalResult
+from rtocl.planning.goal_result import GoalResult
 from rtocl.planning.plan import Plan
 from rtocl.report import clinical, tables
 from rtocl.report.tables import TextTable
@@ -17,22 +18,26 @@ from rtocl.risk.applied import noun_of
 from rtocl.risk.model import RiskModel
 
 if TYPE_CHECKING:
+    from rtocl.adaptation.sweep import Sweep
     from rtocl.analysis.comparison import Comparison
     from rtocl.analysis.explanation import Explanation
     from rtocl.analysis.verification import RiskCheck, Verification
+    from rtocl.risk.recalibration import Recalibration
+    from rtocl.risk.training import Training
+    from rtocl.risk.validation import Validation
 
 Block = str | TextTable
 
 
-def blocks(result: Any) -> list[Block]:
-    return list(_DESCRIPTIONS[type(result).__name__](result))
+def blocks(result: Printable) -> list[Block]:
+    return list(result._blocks())
 
 
-def plain_text(result: Any) -> str:
+def plain_text(result: Printable) -> str:
     return "\n".join(block if isinstance(block, str) else _aligned(block) for block in _with_warnings(result))
 
 
-def html_text(result: Any) -> str:
+def html_text(result: Printable) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -44,7 +49,7 @@ def html_text(result: Any) -> str:
     )
 
 
-def _with_warnings(result: Any) -> list[Block]:
+def _with_warnings(result: Printable) -> list[Block]:
     return [*blocks(result), *(f"Warning: {text}" for text in getattr(result, "warnings", ()))]
 
 
@@ -57,13 +62,13 @@ def _aligned(table: TextTable) -> str:
     return "".join("  ".join(cells).rstrip() + "\n" for cells in zip(*padded, strict=True))
 
 
-def _structures(subject: Patient | Treatment) -> Iterator[Block]:
+def of_structures(subject: Patient | Treatment) -> Iterator[Block]:
     rows = [(name, subject.origins.get(name, ""), f"{each.volume_cc:.1f}") for name, each in subject.structures.items()]
     yield TextTable(("Structure", "From", "Volume (cc)"), rows)
     yield from subject.notes
 
 
-def _plan(plan: Plan) -> Iterator[Block]:
+def of_plan(plan: Plan) -> Iterator[Block]:
     yield plan.case.protocol.describe() + "\n"
     yield tables.structure_table(plan)
     yield tables.metric_table(plan)
@@ -84,7 +89,7 @@ def _plan(plan: Plan) -> Iterator[Block]:
         yield "\n  ".join(["\nWhat to do next:", *steps])
 
 
-def _model(model: RiskModel) -> Iterator[Block]:
+def of_model(model: RiskModel) -> Iterator[Block]:
     yield model.name + (" (SIMULATED patients; not clinical)" if model.simulated else "")
     yield from (labelled_text(label, text) for label, text in tables.model_entries(model))
 
@@ -93,7 +98,7 @@ def labelled_text(label: str, text: str) -> str:
     return textwrap.fill(text, 100, initial_indent=f"  {label:9}", subsequent_indent=" " * 11)
 
 
-def _training(training: Any) -> Iterator[Block]:
+def of_training(training: "Training") -> Iterator[Block]:
     best = min(training.brier_scores.values())
     rows = [(name, f"{error:.4f}", "chosen" if error == best else "") for name, error in training.brier_scores.items()]
     yield TextTable(("Candidate", "Brier score in selection", ""), rows, 1)
@@ -109,18 +114,18 @@ def _training(training: Any) -> Iterator[Block]:
         yield TextTable(("Odds ratio for each unit of", "In the model", "Unshrunk", "2.5%", "97.5%"), shown, 1)
 
 
-def _validation(validation: Any) -> Iterator[Block]:
+def of_validation(validation: "Validation") -> Iterator[Block]:
     yield f"{validation.patients}:\n  " + validation.measures.replace("; ", "\n  ")
 
 
-def _recalibration(update: Any) -> Iterator[Block]:
-    yield "Before the update, on " + str(next(_validation(update.before)))
+def of_recalibration(update: "Recalibration") -> Iterator[Block]:
+    yield "Before the update, on " + str(next(of_validation(update.before)))
     kept = "; the data show no need for another slope" if update.slope == 1 else ""
     yield f"New score = {update.intercept:.4g} + {update.slope:.4g} x old score{kept}."
     yield f"Brier score on the same patients: {update.before.brier:.3f} -> {update.after.brier:.3f}."
 
 
-def _verification(result: "Verification") -> Iterator[Block]:
+def of_verification(result: "Verification") -> Iterator[Block]:
     plan, robustness = result.plan, result.robustness
     if recomputed := result.monte_carlo:
         passing = recomputed.gamma.pass_percent
@@ -148,7 +153,7 @@ def _checks(title: str, goals: Sequence[GoalResult], risks: Sequence["RiskCheck"
     return TextTable((title, "Value", "", "Scenario" if any(row[3] for row in rows) else ""), rows, 1)
 
 
-def _comparison(result: "Comparison") -> Iterator[Block]:
+def of_comparison(result: "Comparison") -> Iterator[Block]:
     first, *others = result.plans
     read = [each.feature for model in result.models for each in model.dose.values()]
     shown = {pair for plan in result.plans.values() if isinstance(plan, Plan) for pair in tables.headlines(plan)} or {
@@ -185,7 +190,7 @@ def _comparison(result: "Comparison") -> Iterator[Block]:
         yield f"Model-based selection: {'protons qualify' if selection.qualifies else 'no threshold is passed'}."
 
 
-def _explanation(result: "Explanation") -> Iterator[Block]:
+def of_explanation(result: "Explanation") -> Iterator[Block]:
     summary, side = result.summary(), "within" if result.risk <= result.max_risk else "over"
     yield f"{result.model.name}: risk {result.model.show(result.risk)}, {side} the limit of {result.max_risk:g}"
     yield "\n  ".join(["\nThe model for this patient:", *summary["pruned_model"]])
@@ -194,25 +199,5 @@ def _explanation(result: "Explanation") -> Iterator[Block]:
     yield from (f"\n{text}" for text in (result.obstacle, summary["caveat"]) if text)
 
 
-def _cohort(result: Any) -> Iterator[Block]:
-    yield result.table()
-    already, brought, beyond = result.counts().values()
-    yield f"Brought under the limit: {brought}. Within it already: {already}. Out of reach: {beyond}."
-
-
-# By name, since importing every class would load CVXPY and scikit-learn for any of them.
-_DESCRIPTIONS: dict[str, Callable[[Any], Iterable[Block]]] = {
-    "Patient": _structures,
-    "Treatment": _structures,
-    "Recomputed": _structures,
-    "Plan": _plan,
-    "Sweep": lambda sweep: [tables.sweep_table(sweep), tables.cost_note(sweep.plan)],
-    "RiskModel": _model,
-    "Training": _training,
-    "Validation": _validation,
-    "Recalibration": _recalibration,
-    "Verification": _verification,
-    "Comparison": _comparison,
-    "Explanation": _explanation,
-    "Cohort": _cohort,
-}
+def of_sweep(sweep: "Sweep") -> list[Block]:
+    return [tables.sweep_table(sweep), tables.cost_note(sweep.plan)]

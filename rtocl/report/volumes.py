@@ -34,7 +34,7 @@ def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Image] = ())
         others: The doses that a sweep's slider puts in place of the last of `doses`.
     """
     patient, (lower, upper) = plan.case.patient, slices.shown_box(plan)
-    cropped = [_on(plan.matrix.grid, dose).cropped(lower, upper) for dose in (*doses.values(), *others)]
+    cropped = [_on(plan.case.grid, dose).cropped(lower, upper) for dose in (*doses.values(), *others)]
     grid, centre = cropped[0].grid, slices.shown_centre(plan)
     stride = max(round(_DOSE_MM / grid.spacing_mm[0]), _stride(grid.voxels * len(cropped), _MOST_DOSE_VOXELS))
     axes = [grid.axis(dimension)[::stride] for dimension in range(3)]

@@ -257,7 +257,7 @@ class RiskModel(Printable):
 
     def save(self, file: AnyPath, *, force: bool = False) -> None:
         """Write the model as JSON, for `load_model`. `force` replaces an earlier file."""
-        outputs().save(self, Path(file), force=force)
+        outputs().save_model(self, Path(file), force=force)
 
     @property
     def voters(self) -> tuple[Predictor, ...]:
@@ -326,6 +326,9 @@ class RiskModel(Printable):
 
     def show(self, risk: float) -> str:
         return f"at most {risk:g}" if risk in self.ceilings else f"{risk:.4g}"
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_model(self)
 
 
 def file_of(model: RiskModel) -> tuple[str, str] | None:

@@ -1,6 +1,6 @@
 """Fitting a model to another cohort, with as few changes as its data call for (Vergouwe et al., Stat Med 36, 2017)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -43,7 +43,10 @@ class Recalibration(Printable):
 
     def save(self, file: AnyPath, *, force: bool = False) -> None:
         """Write the updated model, for `load_model`. `force` replaces an earlier file."""
-        outputs().save(self.model, Path(file), force=force)
+        outputs().save_model(self.model, Path(file), force=force)
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_recalibration(self)
 
 
 def recalibrate(

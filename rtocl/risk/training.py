@@ -1,6 +1,6 @@
 """Learning a risk model from a cohort."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -51,11 +51,14 @@ class Training(Printable):
 
     def figures(self) -> "dict[str, Figure]":
         """The figures "roc", "calibration", "decision" and, of a single tree, "tree", as Matplotlib objects."""
-        return dict(outputs().figures(self))
+        return outputs().draw_training(self)
 
     def save(self, file: AnyPath, *, force: bool = False) -> list[Path]:
         """Write the model and, beside it, each figure as FILE-NAME.png. Returns the paths. `force` replaces them."""
-        return list(outputs().save(self, Path(file), force=force))
+        return outputs().save_training(self, Path(file), force=force)
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_training(self)
 
 
 def train(

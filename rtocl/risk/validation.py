@@ -1,13 +1,15 @@
 """How well predicted risks match outcomes that the model has not seen (Steyerberg et al., Epidemiology 21, 2010)."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.result import Result
+from rtocl._runtime.result import Folder, Result, outputs
 from rtocl.risk.outcomes import FollowUp
 from rtocl.risk.regression import Z_95, Fit, logistic_fit
 
@@ -193,3 +195,10 @@ class Validation(Result):
             f"calibration slope {self.calibration_slope:.2f} ({interval(self.calibration_slope_interval, 2)}); "
             f"observed/expected {self.observed_over_expected:.2f}"
         )
+
+    def _blocks(self) -> Iterable[Any]:
+        return outputs().text.of_validation(self)
+
+    @staticmethod
+    def _folder() -> "Folder[Validation]":
+        return outputs().validation

@@ -31,8 +31,7 @@ from rtocl.optimisation.gram import Gram
 from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.problem import Problem
 from rtocl.optimisation.reference import gram_of, squared_rows
-from rtocl.planning.baseline import make_plan
-from rtocl.planning.case import Case
+from rtocl.planning.from_protocol import make_plan
 
 TERMS = {"GTV": 66.0, "PTV": 65.0, "Lungs-GTV": 0.0, "Heart": 0.0, "SpinalCord": 0.0}
 Figures = dict[str, Any]
@@ -75,7 +74,7 @@ def kernels(patient: rtocl.Patient, folder: Path) -> Figures:
         figures[engine.modality], values = timed(partial(engine.deposit, ct, fields, grid, voxels), 5)
         figures[f"{engine.modality}_entries"] = values.nnz
     plan = rtocl.plan(patient)
-    matrix, core, used = plan.case.matrix, plan.case.problem("native").core, np.flatnonzero(plan.weights)
+    matrix, core, used = plan.case.matrix, plan.workspace.problem().core, np.flatnonzero(plan.weights)
 
     def gram() -> Gram:
         (whole := Gram(matrix, core.objective.quadratic, core.roughness.T @ core.roughness)).add(
@@ -90,9 +89,7 @@ def kernels(patient: rtocl.Patient, folder: Path) -> Figures:
     figures["gram"], whole = timed(gram, 5)
     system = np.asfortranarray(whole.scaled_block(used, np.ones(len(used))).T + np.eye(len(used), dtype=np.float32))
     figures["cholesky"] = timed(lambda: lapack.spotrf(system, clean=False), 15)[0]
-    figures["solve"], solution = timed(
-        lambda: Problem(matrix, plan.case.evaluator, plan.case.protocol, "native", ()).solve()
-    )
+    figures["solve"], solution = timed(lambda: Problem(matrix, plan.evaluator, plan.case.protocol).solve())
     memory = np.ones((16, 8_000_000), dtype=np.int32)
     figures["bandwidth"] = memory.nbytes / timed(lambda: in_threads([part.max for part in memory]), 5)[0]
     return figures | {"objective": solution.objective}
@@ -105,8 +102,8 @@ def general_solvers(patient: rtocl.Patient, folder: Path, name: str) -> Figures:
     modality = "photon" if name == "head and neck" else "proton"
     plan = rtocl.plan(patient, _convex_protocol(patient, name), modality=modality)
     case = plan.case
-    ours, solution = timed(lambda: Problem(case.matrix, case.evaluator, case.protocol, "native", ()).solve())
-    core, rows = case.problem("native").core, rows_of(solution.goals, case.matrix.beamlets)
+    ours, solution = timed(lambda: Problem(case.matrix, plan.evaluator, case.protocol).solve())
+    core, rows = plan.workspace.problem().core, rows_of(solution.goals, case.matrix.beamlets)
     building, gram = timed(lambda: gram_of(squared_rows(core)), 1)
     scale, size = np.diag(gram).clip(1e-12) ** -0.5, len(gram)
     gram, linear, normals = gram * scale * scale[:, None], core.linear * scale, rows.matrix.toarray() * scale
@@ -187,9 +184,10 @@ def hard_cases(patient: rtocl.Patient, folder: Path) -> Figures:
                 return
         sys.exit("A request that is out of reach was not refused as it should be.")
 
-    def prove(case: Case) -> None:
+    def prove(plan: rtocl.Plan) -> None:
+        case = plan.case
         own = replace(case.protocol, goals=(*case.protocol.goals, rtocl.load_protocol(impossible).goals[-1]))
-        if np.isfinite(Problem(case.matrix, case.evaluator, own, "native", ()).solve_first().lower_bound):
+        if np.isfinite(Problem(case.matrix, plan.evaluator, own).solve_first().lower_bound):
             sys.exit("The conflict was not proven.")
 
     for _ in range(3):
@@ -199,7 +197,7 @@ def hard_cases(patient: rtocl.Patient, folder: Path) -> Figures:
             "first": partial(adapt, first, model, 0.92),
             "further": partial(adapt, first, model, 0.91),
             "out of reach": partial(refused, partial(adapt, second, model, 0.5)),
-            "proof": partial(prove, first.case),
+            "proof": partial(prove, first),
             "impossible": partial(refused, unreachable, proven=True),
             "bagged": partial(adapt, third, bagged, 0.92),
         }

@@ -115,8 +115,10 @@ def differences(old, new, where: str = ""):
 
 def main(out: Path, earlier: Path | None, names: list[str]) -> int:
     warnings.simplefilter("ignore")
-    (dicom := out / "patient").mkdir(parents=True)
-    write_synthetic_patient(*make_thorax(THORAX), dicom)
+    out.mkdir(parents=True)
+    if not (dicom := (earlier or out) / "patient").exists():
+        dicom.mkdir()
+        write_synthetic_patient(*make_thorax(THORAX), dicom)
     patient, results = rtocl.load_patient(dicom), {}
     for name in (name for name in names if name in PATHS):
         text, options = PATHS[name]

@@ -9,7 +9,7 @@ import pytest
 
 import rtocl
 from rtocl import RiskLimit, RiskTerm, ocl
-from rtocl.adaptation.adapt import Adapter
+from rtocl.adaptation.adapter import Adapter
 from rtocl.adaptation.decomposition import master_cells, master_mip
 from rtocl.adaptation.decomposition.master_problem import MasterProblem
 from rtocl.adaptation.decomposition.space import Region
@@ -46,14 +46,14 @@ def test_both_match_a_model_written_out_here(tiny, family):
     pipeline, model, risk = fitted(tiny, family, {"mld": "Lungs-GTV:Dmean"})
     limit = binding_limit(tiny, {"mld": "Lungs-GTV:Dmean"}, risk)
     case = tiny.case
-    dose, objective = case.matrix.values.astype(float), case.problem("native").core.objective
+    dose, objective = case.matrix.values.astype(float), tiny.workspace.problem().core.objective
     x = cp.Variable(dose.shape[1], nonneg=True)
     root = np.linalg.cholesky((dose.T @ dose.multiply(objective.quadratic[:, None])).toarray()).T
     shift = np.linalg.solve(root.T, objective.linear @ dose) / 2
-    mld = cp.hstack([case.evaluator.sampler("Lungs-GTV").mean_weights @ dose @ x])
+    mld = cp.hstack([tiny.evaluator.sampler("Lungs-GTV").mean_weights @ dose @ x])
     embedded = ocl.embed(pipeline, mld, bounds=(0, tiny.metric("Lungs-GTV", "Dmean")), context=AGE)
     constraints = [
-        case.evaluator.sampler("GTV").mean_weights @ dose @ x >= 64,
+        tiny.evaluator.sampler("GTV").mean_weights @ dose @ x >= 64,
         *embedded.constraints,
         *embedded.at_most(limit),
     ]

@@ -52,7 +52,9 @@ def spread_out_peak(machine, near_mm, far_mm, half_width_mm, primaries):
     plateau = np.flatnonzero(within & (off_axis <= half_width_mm / 2))
     weights = layers @ nnls(matrix[plateau] @ layers, np.full(len(plateau), 2.0))[0]
     planned = Image(grid, (matrix @ weights).reshape(grid.shape))
-    simulated, _ = MonteCarlo(machine=machine, calibration=ALL_WATER).dose(ct, fields, weights, grid, primaries)
+    simulated, _ = MonteCarlo(machine=machine, calibration=ALL_WATER).dose(
+        ct, [pencil.treatment_beam(fields[0], weights)], grid, primaries
+    )
     return {
         "range_mm": r80(planned) - r80(simulated),
         "dose_percent": 100 * (planned.values.flat[plateau].mean() / simulated.values.flat[plateau].mean() - 1),

@@ -16,6 +16,7 @@ from rtocl.dose.proton.machine import GENERIC_MACHINE
 from rtocl.dose.proton.spots import Layer, ProtonField
 from rtocl.io.beam_model import read_beam_model
 from rtocl.patient.grid import Grid, Image
+from rtocl.techniques.beamlets import Beamlets
 from tests.dose import phantoms
 from tests.helpers import run, write_protocol
 
@@ -71,8 +72,11 @@ def test_a_plan_is_made_on_a_monte_carlo_matrix_and_verified(mcsquare, small_dic
 def test_verify_tells_when_a_dose_is_wrong(mcsquare, small_plan):
     """The stored matrix is 10% too low, as from a wrong output factor."""
     matrix = small_plan.case.matrix
-    case = replace(small_plan.case, matrix=replace(matrix, values=matrix.values * np.float32(0.9)))
-    wrong, model = replace(small_plan, case=case, weights=small_plan.weights / 0.9), rtocl.load_model("rp-quantec-2010")
+    case = replace(small_plan.case, technique=Beamlets(replace(matrix, values=matrix.values * np.float32(0.9))))
+    wrong, model = (
+        replace(small_plan, case=case, variables=small_plan.weights / 0.9),
+        rtocl.load_model("rp-quantec-2010"),
+    )
     wrong = rtocl.adapt(wrong, rtocl.RiskLimit(model, rtocl.predict_risk(model, wrong)[0] + 1e-4))
     found = rtocl.verify(wrong, primaries=100_000).monte_carlo
     assert found.metrics["PTV"]["Dmean"] / wrong.metric("PTV", "Dmean") == pytest.approx(1 / 0.9, abs=0.03)
@@ -82,11 +86,12 @@ def test_verify_tells_when_a_dose_is_wrong(mcsquare, small_plan):
 
 
 FIELDS = [ProtonField(Beam(0, (0, 20, 0), "HFS"), (Layer(70, False, np.zeros((1, 2))),), 100.0)]
+ONE_SPOT = [MonteCarlo().treatment_beam(FIELDS[0], np.ones(1))]
 
 
 def test_a_simulation_repeats_and_knows_its_noise(mcsquare):
     ct = phantoms.tank(20, 50, 5.0)
-    (dose, error), (again, _) = (MonteCarlo().dose(ct, FIELDS, np.ones(1), ct.grid, 16_000) for _ in range(2))
+    (dose, error), (again, _) = (MonteCarlo().dose(ct, ONE_SPOT, ct.grid, 16_000) for _ in range(2))
     assert np.array_equal(dose.values, again.values)
     # At the entrance, the count of protons through a voxel decides.
     entrance = dose.values[:, 0]
@@ -99,10 +104,10 @@ def test_a_failing_program_is_an_error_and_not_a_dose(mcsquare, monkeypatch):
     ct = phantoms.tank(20, 50, 5.0)
     unknown = replace(GENERIC_MACHINE, source_mm=("far", "away"))
     with pytest.raises(rtocl.InputError, match=r"MCsquare ended .*SMX"):
-        MonteCarlo(machine=unknown).dose(ct, FIELDS, np.ones(1), ct.grid, 16_000)
+        MonteCarlo(machine=unknown).dose(ct, ONE_SPOT, ct.grid, 16_000)
     monkeypatch.setattr(engine, "find_program", lambda: mcsquare / "BDL" / "__init__.py")
     with pytest.raises(rtocl.InputError, match="MCsquare could not be run"):
-        MonteCarlo().dose(ct, FIELDS, np.ones(1), ct.grid, 16_000)
+        MonteCarlo().dose(ct, ONE_SPOT, ct.grid, 16_000)
 
 
 def test_without_opentps_the_error_says_how_to_get_it(small_dicom, small_folder, tmp_path, monkeypatch):

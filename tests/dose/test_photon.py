@@ -67,7 +67,7 @@ def test_smoothness_evens_the_fluence_and_the_solvers_agree_on_it(small_patient,
 
     rough, smooth = planned(0), planned(0.05)
     assert roughness(smooth) < roughness(rough) / 3
-    terms, dose = smooth.case.problem("native").core.objective, smooth.dose.values.ravel()
+    terms, dose = smooth.workspace.problem().core.objective, smooth.dose.values.ravel()
     of_dose = (terms.quadratic * dose + terms.linear) @ dose + terms.constant
     assert smooth.objective == pytest.approx(of_dose + 0.05 * roughness(smooth))
     assert smooth.status == "optimal"

@@ -3,10 +3,11 @@ import pytest
 
 import rtocl
 from rtocl.dose.mcsquare.machine_text import beam_model_text
+from rtocl.dose.photon.machine import GENERIC_LINAC
 from rtocl.dose.proton.machine import GENERIC_MACHINE
 from rtocl.io.beam_model import read_beam_model
 from rtocl.io.calibration_file import read_calibration
-from rtocl.io.collimator_file import load_collimator
+from rtocl.io.mlc_file import with_mlc
 from tests.helpers import run
 
 CURVE = [(-1000, 0.001), (-700, 0.3), (0, 1.0), (100, 1.08), (1500, 1.8)]
@@ -101,7 +102,7 @@ def test_an_hu_with_a_thousands_separator_is_asked_about(tmp_path):
 
 def test_a_collimator_may_have_units(tmp_path):
     (path := tmp_path / "mlc.toml").write_text(f'leaf_widths_mm = {["0,5 cm"] * 20}\ntransmission = "1.5%"')
-    collimator = load_collimator(path)
+    collimator = with_mlc(GENERIC_LINAC, path).mlc
     assert (collimator.leaf_widths_mm, collimator.transmission) == ((5,) * 20, 0.015)
 
 

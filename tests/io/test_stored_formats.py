@@ -35,7 +35,9 @@ def test_a_plan_opens_whole(name, tmp_path):
     limit = model.predict({"mld": 0.98 * plan.metric("Lungs-GTV", "Dmean")})[0]
     rtocl.adapt(plan, rtocl.RiskLimit(model, limit)).save(tmp_path / "again")
     again = rtocl.load_plan(tmp_path / "again")
-    assert [each.risk <= each.max_risk for each in again.risks] == [True] * (len(plan.risks) + 1)
+    assert [each.risk <= each.max_risk for each in again.risks] == [True] * len(
+        {model.name, *(each.model.name for each in plan.risks)}
+    )
     assert again.baseline_metrics["PTV"] == pytest.approx(
         summary.get("baseline_metrics", summary["metrics"])["PTV"], rel=1e-4
     )

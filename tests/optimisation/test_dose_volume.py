@@ -25,14 +25,14 @@ def test_the_heuristic_is_within_a_percent_of_the_mixed_integer_optimum(
     assert plan.objective > 1.002 * free.objective, "the goal should bind"
 
     # The plan lets off some cells. The mixed-integer model may let off any others of no more volume.
-    probe, shares = plan.case.evaluator.sampler(structure).cells
+    probe, shares = plan.evaluator.sampler(structure).cells
     rows, allowed = (
         sign * (probe.matrix() @ plan.matrix.values).toarray(),
         (percent if sign > 0 else 100 - percent) / 100,
     )
     order = np.argsort(-(values := rows @ plan.weights))
     level = values[order[np.searchsorted(np.cumsum(shares[order]), allowed, side="right")]]
-    near, core = values > level - 15, plan.case.problem("native").core
+    near, core = values > level - 15, plan.workspace.problem().core
     scale = plan.weights.max()
     x, off = cp.Variable(len(plan.weights), nonneg=True), cp.Variable(near.sum(), boolean=True)
     cost = cp.sum_squares(np.linalg.qr(scale * squared_rows(core).toarray())[1] @ x) + scale * core.linear @ x
@@ -42,7 +42,7 @@ def test_the_heuristic_is_within_a_percent_of_the_mixed_integer_optimum(
         level -= sign * missed
         limits = [scale * rows[near] @ x <= level + 70 * off, shares[near] @ off <= allowed]
         (problem := cp.Problem(cp.Minimize(cost), limits)).solve(cp.SCIP)
-        missed = plan.case.evaluator.dvh(structure, plan.matrix.dose(scale * x.value)).dose_at(percent / 100) - limit
+        missed = plan.evaluator.dvh(structure, plan.matrix.dose(scale * x.value)).dose_at(percent / 100) - limit
         if abs(missed) < 0.02:
             break
     assert 0.99 < plan.objective / (problem.value + core.objective.constant) < 1.01

@@ -28,9 +28,9 @@ def convex(small_patient, tmp_path_factory):
 def test_native_matches_a_model_written_out_in_full(convex):
     """No lazy rows, penalties or margins here: every point of the evaluator is a constraint from the start."""
     plan = convex[1]
-    dose, sampler = plan.case.matrix.values.astype(float), plan.case.evaluator.sampler
+    dose, sampler = plan.case.matrix.values.astype(float), plan.evaluator.sampler
     x = cp.Variable(dose.shape[1], nonneg=True)
-    objective = plan.case.problem("native").core.objective
+    objective = plan.workspace.problem().core.objective
     voxels = np.flatnonzero(objective.quadratic)
     cost = objective.quadratic[voxels] @ cp.square(dose[voxels] @ x) + objective.linear @ dose @ x + objective.constant
     heart, gtv = (sampler(name).extremes.matrix() for name in ("Heart", "GTV"))
@@ -59,7 +59,7 @@ def test_the_clarabel_route_matches_native(small_patient, convex):
 def test_clarabel_matches_native_under_dose_volume_goals(small_patient, tmp_path):
     """The choice of voxels is a local search, which rounding can steer. So the solvers meet on the same choice."""
     native = rtocl.plan(small_patient, write_protocol(tmp_path, ["PTV D95 >= 63.2 Gy", "Lungs-GTV V20 <= 19.5 %"]))
-    problem = native.case.problem("native")
+    problem = native.workspace.problem()
     limits = problem.solve().goals
     assert all(limit.multipliers.any() for limit in limits)
     weights, _ = CvxpySolver(problem.core, "clarabel").solve(rows_of(limits, len(native.weights), [1e3, 1e3]), None)
@@ -77,7 +77,7 @@ def test_gurobi_matches_native_within_its_free_licence(small_patient, tmp_path):
 @given(st.integers(0, 10_000), st.floats(-8, -5))
 def test_the_lower_bound_is_below_the_optimum_and_close_to_it(convex, solved, seed, noise):
     """Weights and multipliers are disturbed so little that the bound stays far above zero, and could be too high."""
-    core, (solution, rows) = convex[1].case.problem("native").core, solved
+    core, (solution, rows) = convex[1].workspace.problem().core, solved
     rng = np.random.default_rng(seed)
     weights = solution.weights * rng.lognormal(0, 10**noise, len(solution.weights))
     multipliers = rows.multipliers * rng.lognormal(0, 10**noise, len(rows.multipliers))
@@ -86,7 +86,7 @@ def test_the_lower_bound_is_below_the_optimum_and_close_to_it(convex, solved, se
 
 def test_the_lower_bound_needs_its_gap(convex, solved):
     """Away from the optimum the Lagrangian itself lies above it, so a bound without the gap would be false."""
-    core, (solution, rows) = convex[1].case.problem("native").core, solved
+    core, (solution, rows) = convex[1].workspace.problem().core, solved
     weights = 1.01 * solution.weights
     assert core.value(weights) + rows.multipliers @ rows.excess(weights) > solution.objective
     assert core.lower_bound(weights, rows, rows.multipliers) <= solution.objective
@@ -94,7 +94,7 @@ def test_the_lower_bound_needs_its_gap(convex, solved):
 
 @pytest.fixture(scope="module")
 def solved(convex):
-    solution = convex[1].case.problem("native").solve()
+    solution = convex[1].workspace.problem().solve()
     rows = rows_of(solution.goals, len(solution.weights))
     assert np.count_nonzero(rows.multipliers) >= len(BINDING)
     return solution, rows
@@ -102,7 +102,7 @@ def solved(convex):
 
 def test_the_gram_matrix_is_the_dense_product(small_plan):
     matrix = small_plan.case.matrix
-    weights = small_plan.case.evaluator.sampler("PTV").mean_weights
+    weights = small_plan.evaluator.sampler("PTV").mean_weights
     dense = matrix.values[weights > 0].toarray().astype(float)
     expected = dense.T @ (weights[weights > 0, None] * dense)
     gram, beamlets = Gram(matrix, weights, sparse.csr_array(expected.shape)), np.arange(matrix.beamlets)

@@ -50,8 +50,8 @@ def test_other_programs_read_the_file(made):
     said = tool("dciodvfy", made[2]).splitlines()
     assert "RTPlan" in said
     assert [line for line in said if "Error" in line] == []
-    beams, file = made[0].matrix.beams(made[0].weights), pydicom.dcmread(made[2])
-    for beam in file.BeamSequence if beams[0].collimator.has_x_jaws else ():
+    beams, file = made[0].beams, pydicom.dcmread(made[2])
+    for beam in file.BeamSequence if beams[0].mlc.has_x_jaws else ():
         del beam.BeamLimitingDeviceSequence[0]  # pymedphys refuses a machine with X jaws
     read = pymedphys.Delivery.from_dicom(file)
     # It has the pairs from the highest Y on, the second bank first, and each leaf's distance from the axis.
@@ -81,14 +81,14 @@ def test_it_is_verified_and_swept(made):
 
 
 def test_the_gradient_is_that_of_the_dose(made):
-    matrix, rng = made[0].matrix, np.random.default_rng(0)
-    (leaves, weights), voxels = matrix.apertures(made[0].weights), np.arange(len(matrix.voxels))
+    apertures, rng = made[0].case.technique.apertures, np.random.default_rng(0)
+    (leaves, weights), voxels = apertures.split(made[0].variables), np.arange(len(apertures.voxels))
     by_dose, way = rng.random(len(voxels)), rng.normal(size=leaves.shape)
 
     def value(leaves, weights):
-        return by_dose @ matrix.views.dose(matrix.segments.steps(leaves, weights), voxels)
+        return by_dose @ apertures.views.dose(apertures.segments.steps(leaves, weights), voxels)
 
-    by_leaves, by_weights = matrix.segments.gradient(matrix.views.gradient(by_dose, voxels), leaves, weights)
+    by_leaves, by_weights = apertures.segments.gradient(apertures.views.gradient(by_dose, voxels), leaves, weights)
     assert by_weights @ weights == pytest.approx(value(leaves, weights), rel=1e-3)
     slope = (value(leaves + 0.1 * way, weights) - value(leaves - 0.1 * way, weights)) / 0.2
     assert np.sum(by_leaves * way) == pytest.approx(slope, abs=0.02 * np.linalg.norm(by_leaves))

@@ -23,7 +23,7 @@ def blobs(patient, grid):
 
 def test_an_own_engine_gives_the_least_squares_plan_and_it_is_stored_whole(small_patient, tmp_path):
     plan = rtocl.plan(small_patient, rtocl.load_protocol(PROTOCOL), engine=blobs)
-    root = np.sqrt(plan.case.evaluator.sampler("PTV").mean_weights)
+    root = np.sqrt(plan.evaluator.sampler("PTV").mean_weights)
     _, residual = nnls(root[root > 0, None] * blobs(plan.case.patient, plan.matrix.grid)[root > 0], 60 * root[root > 0])
     assert plan.objective == pytest.approx(residual**2, rel=1e-3)
     plan.save(tmp_path / "own")

@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition import smooth
-from rtocl.adaptation.decomposition.space import Region, Space
+from rtocl.adaptation.decomposition.space import FeatureSpace, Region
 from rtocl.adaptation.decomposition.trust import Trust
 from rtocl.evaluation.metrics import Feature
 from rtocl.ocl.internal import Ensemble, Network, Predictor
@@ -33,7 +33,7 @@ class Condition:
     model: Ensemble
     error: int
 
-    def reader(self, space: Space, names: Sequence[str]) -> Floats:
+    def reader(self, space: FeatureSpace, names: Sequence[str]) -> Floats:
         return space.reader(self.applied.model, names, self.error)
 
     @property
@@ -50,7 +50,7 @@ class Condition:
         """Whether a dose enters by its square root or its logarithm."""
         return any(column.is_curved for column in self.model.columns)
 
-    def region(self, space: Space, point: Floats, *, valued: bool) -> Region:
+    def region(self, space: FeatureSpace, point: Floats, *, valued: bool) -> Region:
         """A polyhedron around a point in which the limit goes on holding or, if `valued`, the outcome gets no worse."""
         frozen = space.raised(point) & self.clipped
         at = np.where(frozen, space.baseline, point)
@@ -63,7 +63,7 @@ class Condition:
         moved = Region(region.rows * ~frozen, region.bounds - region.rows @ (at * frozen))
         return moved & Region(sides, sides @ space.baseline)
 
-    def _piece(self, space: Space, at: Floats, *, valued: bool) -> Region:
+    def _piece(self, space: FeatureSpace, at: Floats, *, valued: bool) -> Region:
         """The region in which every member stays linear, and within its share of the limit."""
         members, sign = self.model.members, self.applied.request.sign
         readers = [self.reader(space, [column.input for column in member.columns]) for member in members]
@@ -135,7 +135,7 @@ class Conditions:
         errors: For each request, the error scenarios that it is judged in so far.
     """
 
-    def __init__(self, space: Space, applied: Sequence[Applied]) -> None:
+    def __init__(self, space: FeatureSpace, applied: Sequence[Applied]) -> None:
         self.space, self.applied = space, applied
         self.known: list[Condition] = []
         self.trust_cuts, self.anchors = space.everywhere(), [space.baseline]

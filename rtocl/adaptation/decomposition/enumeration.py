@@ -5,13 +5,13 @@ import numpy as np
 from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition import smooth
 from rtocl.adaptation.decomposition.conditions import Condition
-from rtocl.adaptation.decomposition.space import Region, Space
+from rtocl.adaptation.decomposition.space import FeatureSpace, Region
 from rtocl.ocl.internal import Network
 
 _Box = tuple[Floats, Floats]
 
 
-def all_regions(condition: Condition, space: Space) -> list[Region] | None:
+def all_regions(condition: Condition, space: FeatureSpace) -> list[Region] | None:
     """Every region in which a limit holds, or None if its model is not of a simple kind."""
     request, (model, *others) = condition.applied.request, condition.model.members
     if request.bound is None or condition.applied.intervals:

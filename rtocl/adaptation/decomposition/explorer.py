@@ -16,13 +16,14 @@ from scipy.optimize import linprog
 
 from rtocl._runtime import deadline
 from rtocl._runtime.arrays import Floats
-from rtocl.adaptation.decomposition.space import Region, Space
+from rtocl.adaptation.decomposition.space import FeatureSpace, Region
 from rtocl.optimisation.constraints import Constraint
 from rtocl.optimisation.feature_constraint import constraint_on
 from rtocl.optimisation.problem import Problem
-from rtocl.optimisation.rounds import PENALTY_STEP, SOFT_PENALTY
+from rtocl.optimisation.rounds import LIMIT_PENALTY, PENALTY_STEP
 from rtocl.optimisation.solution import Solution
-from rtocl.planning.solving import check_goals, start_for
+from rtocl.planning.baseline import Baseline
+from rtocl.planning.solving import without_limits
 
 # The edge of what is reachable is known to about this many steps.
 _EDGE = 5e-3
@@ -32,7 +33,7 @@ _REMEMBERED = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class KnownPlan:
     """A plan that meets the hard goals, and its point."""
 
     solution: Solution
@@ -49,21 +50,18 @@ class Explorer:
         tight: Whether every cut is, within the solver's tolerance, also a proof.
     """
 
-    def __init__(self, space: Space, baseline: Floats, problem: Problem, *, is_gentle: bool = False) -> None:
-        """A gentle one presses a step less hard, and is quick to give a region up."""
-        self.space, self._problem, self._is_gentle = space, problem, is_gentle
+    def __init__(self, space: FeatureSpace, baseline: Baseline, problem: Problem, *, gives_up: bool = False) -> None:
+        """One that `gives_up` stops a step lower in the penalty weight, as soon as a region is out of reach there."""
+        self.space, self._problem, self._gives_up = space, problem, gives_up
         self.cuts = self.proofs = self.reach = space.everywhere()
-        self.found: list[Found] = []
+        self.found: list[KnownPlan] = []
         self.tight, self.is_exact = True, problem.solver.is_exact
-        if not isinstance(first := start_for(space.case, baseline), Solution):
-            with deadline.suspended():  # without this plan there is nothing to return
-                check_goals(first := problem.solve(start=baseline), problem)
-        self._record(space.everywhere(), first)
+        self._record(space.everywhere(), without_limits(space.workspace, baseline, problem))
 
     def joined(self, other: "Explorer") -> "Explorer":
-        """One that has the plans of both, is not gentle, and has not given up anywhere."""
+        """One that has the plans of both, does not give up early, and has ruled out no region."""
         both = copy.copy(self)
-        both.found, both._is_gentle, both.reach = [*self.found, *other.found], False, self.space.everywhere()
+        both.found, both._gives_up, both.reach = [*self.found, *other.found], False, self.space.everywhere()
         return both
 
     def forget(self) -> None:
@@ -75,27 +73,27 @@ class Explorer:
 
     def explore(self, region: Region, cutoff: float = np.inf) -> tuple[Solution, Floats]:
         """Solve from the plan that is nearest to the region. The solution need not be in it."""
-        soft = list(map(self._soft_constraint, region.rows, region.bounds.tolist()))
+        limits = list(map(self._limit, region.rows, region.bounds.tolist()))
         start = min(self.found, key=lambda found: _distance(region, found))
-        cap = SOFT_PENALTY / PENALTY_STEP if self._is_gentle else SOFT_PENALTY
-        solution = self._problem.solve(soft, start.solution, cutoff, cap, gives_up=self._is_gentle)
+        cap = LIMIT_PENALTY / PENALTY_STEP if self._gives_up else LIMIT_PENALTY
+        solution = self._problem.solve(limits, start.solution, cutoff, cap, gives_up=self._gives_up)
         is_local = any(goal.multipliers.any() and not goal.exact for goal in solution.goals)
-        if is_local and self.is_exact and solution.satisfied and all(each.exact for each in soft):
+        if is_local and self.is_exact and solution.satisfied and all(each.exact for each in limits):
             # Its multipliers prove little, but those of the convex relaxation do.
-            relaxed = self._problem.solve_relaxed(list(map(copy.copy, solution.goals)), soft, solution)
+            relaxed = self._problem.solve_relaxed(list(map(copy.copy, solution.goals)), limits, solution)
             bound = max(solution.lower_bound, min(relaxed.lower_bound, solution.objective))
             solution = replace(solution, proofs=(*relaxed.proofs, *solution.proofs), lower_bound=bound)
         return solution, self._record(region, solution)
 
-    def _soft_constraint(self, row: Floats, limit: float) -> Constraint:
+    def _limit(self, row: Floats, limit: float) -> Constraint:
         space = self.space
         matrix = space.sources[np.abs(row).argmax()]  # no row joins two error scenarios
-        return constraint_on(space.describe(row, limit), space.factors(row), limit, matrix, space.case.evaluator)
+        return constraint_on(space.describe(row, limit), space.factors(row), limit, matrix, space.workspace.evaluator)
 
     def _record(self, region: Region, solution: Solution) -> Floats:
         point, multipliers = self.space.measure(solution.weights), solution.multipliers
         if not solution.conflict:
-            self.found.append(Found(solution, point))
+            self.found.append(KnownPlan(solution, point))
         for bound, proven in solution.proofs:
             self.proofs &= _plane(-proven @ region.rows, -bound - float(proven @ region.bounds))
         row, limit = -multipliers @ region.rows, -float(multipliers @ np.maximum(region.bounds, region.rows @ point))
@@ -123,6 +121,6 @@ def _plane(row: Floats, limit: float) -> Region:
     return Region(row[None], np.array([limit]))
 
 
-def _distance(region: Region, found: Found) -> float:
-    """How far outside the region a plan is, or how far inside: pressed harder than it need be."""
+def _distance(region: Region, found: KnownPlan) -> float:
+    """How far outside the region a plan is, or how far inside: further within it than it need be."""
     return abs(float(np.max(region.rows @ found.point - region.bounds, initial=-1e9)))

@@ -2,9 +2,9 @@
 
     minimise h(p, context)   subject to   the hard goals and the other limits
 
-The limit that was asked for plays no part, so the answer is the same for every question. The plan is pressed along the
-model's slope, harder than the first search under a limit presses it. A limit that this search misses is judged by
-that plan alone, and so no answer contradicts it.
+The limit that was asked for plays no part, so the answer is the same for every question. The plan follows the
+model's slope, with a higher penalty weight than the first search under a limit has. A limit that this search misses
+is judged by that plan alone, and so no answer contradicts it.
 """
 
 import functools

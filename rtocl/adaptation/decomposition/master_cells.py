@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition.conditions import Condition
 from rtocl.adaptation.decomposition.master_problem import MARGIN, MasterProblem, MasterSolution
-from rtocl.adaptation.decomposition.space import Space
+from rtocl.adaptation.decomposition.space import FeatureSpace
 from rtocl.ocl.internal import Trees, middle_edge
 from rtocl.risk.applied import Applied
 
@@ -27,7 +27,7 @@ class TooManyCellsError(Exception):
 class _Leaves:
     """The leaves of one condition, as boxes of features, with their values signed so that less is better."""
 
-    def __init__(self, condition: Condition, space: Space) -> None:
+    def __init__(self, condition: Condition, space: FeatureSpace) -> None:
         self.applied, self._members = condition.applied, condition.model.members
         self._sign = sign = condition.applied.request.sign
         values: list[float] = []

@@ -9,7 +9,7 @@ import numpy as np
 from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition.conditions import Condition, Conditions
 from rtocl.adaptation.decomposition.master_problem import MARGIN, MasterProblem, MasterSolution
-from rtocl.adaptation.decomposition.space import Space
+from rtocl.adaptation.decomposition.space import FeatureSpace
 from rtocl.ocl.internal import Embedding, embed, solve_linear, underestimate
 from rtocl.risk.applied import Applied
 
@@ -59,7 +59,7 @@ def embed_conditions(conditions: Conditions, point: cp.Expression, weights: Mapp
     return Learned(model, limits, cp.sum(cp.hstack([cp.Constant(0), *costs])))
 
 
-def _embed(condition: Condition, space: Space, reader: Floats, point: cp.Expression) -> Embedding:
+def _embed(condition: Condition, space: FeatureSpace, reader: Floats, point: cp.Expression) -> Embedding:
     upper = (
         np.where(space.organs, np.minimum(space.upper, space.baseline), space.upper)
         if condition.clipped
@@ -73,7 +73,7 @@ def _embed(condition: Condition, space: Space, reader: Floats, point: cp.Express
     )
 
 
-def _clip(space: Space, point: cp.Expression, constraints: list[cp.Constraint]) -> cp.Expression:
+def _clip(space: FeatureSpace, point: cp.Expression, constraints: list[cp.Constraint]) -> cp.Expression:
     """min(point, baseline) for the organs."""
     rise, raised = cp.Variable(point.size, nonneg=True), cp.Variable(point.size, boolean=True)
     constraints += [

@@ -24,7 +24,7 @@ from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition import smooth
 from rtocl.adaptation.decomposition.conditions import Condition, Conditions, Verdict
 from rtocl.adaptation.decomposition.enumeration import all_regions
-from rtocl.adaptation.decomposition.explorer import TIGHT, Explorer, Found
+from rtocl.adaptation.decomposition.explorer import TIGHT, Explorer, KnownPlan
 from rtocl.adaptation.decomposition.master import cheapest
 from rtocl.adaptation.decomposition.space import Region
 
@@ -43,7 +43,7 @@ class Outcome:
         lower_bound: On the objective with its terms. Infinite if it is proven that no plan meets the requests.
     """
 
-    found: Found
+    found: KnownPlan
     verdict: Verdict
     lower_bound: float
 
@@ -55,7 +55,7 @@ class Outcome:
 class Search:
     def __init__(self, explorer: Explorer, conditions: Conditions) -> None:
         self._explorer, self._conditions, self._space = explorer, conditions, explorer.space
-        self._verdicts: dict[Found, Verdict] = {}
+        self._verdicts: dict[KnownPlan, Verdict] = {}
         self._smooth: list[Condition] = []
 
     def run(self) -> Outcome:
@@ -76,7 +76,7 @@ class Search:
         def rank(outcome: Outcome) -> tuple[bool, bool, float, list[bool], float]:
             verdict = outcome.verdict
             nearness = outcome.objective if verdict.met else -outcome.found.solution.objective
-            misses = [not met for met in outcome.found.solution.keeps]
+            misses = [not met for met in outcome.found.solution.soft_goals_met]
             return not verdict.met, not verdict.trusted, float(np.maximum(verdict.excess, 0).sum()), misses, nearness
 
         best = min((Outcome(found, verdict, bound) for found, verdict in self._verdicts.items()), key=rank)

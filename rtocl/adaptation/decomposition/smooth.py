@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from rtocl._runtime.arrays import Floats
-from rtocl.adaptation.decomposition.space import Region, Space
+from rtocl.adaptation.decomposition.space import FeatureSpace, Region
 from rtocl.ocl.internal import Network
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def is_smooth(condition: "Condition") -> bool:
     return condition.applied.request.alpha is None and all(member.is_one_layer for member in condition.model.members)
 
 
-def _terms(condition: "Condition", space: Space, points: Floats) -> list[Floats]:
+def _terms(condition: "Condition", space: FeatureSpace, points: Floats) -> list[Floats]:
     """Each member's terms as [point, column], signed so that less is better."""
     inputs, terms = points @ condition.reader(space, condition.model.inputs).T, []
     for member in condition.model.members:
@@ -46,11 +46,11 @@ def _outcome(condition: "Condition", terms: Sequence[Floats]) -> Floats:
     return np.asarray(sign * np.mean(outcomes, axis=0))
 
 
-def _features(condition: "Condition", space: Space) -> np.ndarray:
+def _features(condition: "Condition", space: FeatureSpace) -> np.ndarray:
     return np.asarray(condition.reader(space, condition.model.used).any(axis=0))
 
 
-def is_half_line(condition: "Condition", space: Space) -> bool:
+def is_half_line(condition: "Condition", space: FeatureSpace) -> bool:
     """Whether the limit is on one feature and monotone in it, so that a tangent is exact."""
     rises = np.concatenate(
         [np.diff(own, axis=0)[0] for own in _terms(condition, space, np.array([space.lower, space.upper]))]
@@ -58,7 +58,7 @@ def is_half_line(condition: "Condition", space: Space) -> bool:
     return bool(_features(condition, space).sum() == 1 and (np.all(rises >= 0) or np.all(rises <= 0)))
 
 
-def tangent(condition: "Condition", space: Space, point: Floats, *, valued: bool = False) -> Region:
+def tangent(condition: "Condition", space: FeatureSpace, point: Floats, *, valued: bool = False) -> Region:
     """The tangent plane of the limit, at its edge near a point. If `valued`, that of the point's own outcome."""
     request, steps = condition.applied.request, np.diag(_STEP * space.units)
 
@@ -84,7 +84,7 @@ def tangent(condition: "Condition", space: Space, point: Floats, *, valued: bool
     return Region(row[None], np.array([row @ point]))
 
 
-def floor(conditions: Sequence["Condition"], space: Space, cuts: Region, enough: float) -> float:
+def floor(conditions: Sequence["Condition"], space: FeatureSpace, cuts: Region, enough: float) -> float:
     """The least objective that the cuts allow within these limits, or `enough` if that is less. It halves boxes."""
     used = np.any([_features(condition, space) for condition in conditions], axis=0)
     lower, upper = space.lower[None], space.upper[None]

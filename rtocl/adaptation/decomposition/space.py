@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtocl._runtime.arrays import Bools, Floats
-from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.linear import LinearDose
 from rtocl.evaluation.metrics import Feature
 from rtocl.patient.names import is_target
+from rtocl.planning.baseline import Baseline
 from rtocl.planning.case import Case
+from rtocl.planning.workspace import Workspace
 from rtocl.risk.model import RiskModel
 
 # No plan worth having gives a feature more than this many times the prescription, or its own baseline.
@@ -32,7 +34,7 @@ class Region:
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class FeatureSpace:
     """A point is a value of each feature, in its metric's unit. In a robust case the features repeat, for
     each error scenario; `error` is then its number, with 0 for none.
 
@@ -42,8 +44,8 @@ class Space:
         units: What counts as one step of each feature: a Gy, or a percent of the volume.
     """
 
-    case: Case
-    matrices: tuple[DoseMatrix, ...]
+    workspace: Workspace
+    matrices: tuple[LinearDose, ...]
     features: tuple[Feature, ...]
     baseline: Floats
     lower: Floats
@@ -51,20 +53,27 @@ class Space:
     units: Floats
 
     @classmethod
-    def of(cls, case: Case, models: Sequence[RiskModel], baseline: Floats) -> "Space":
+    def of(cls, workspace: Workspace, models: Sequence[RiskModel], baseline: Baseline) -> "FeatureSpace":
         features = tuple(dict.fromkeys(each.feature for model in models for each in model.dose.values()))
-        matrices, rows = (case.matrix, *case.error_matrices(feature.structure for feature in features)), []
+        case, rows = workspace.case, []
+        matrices = (workspace.matrix, *workspace.error_matrices(feature.structure for feature in features))
         for matrix, feature in itertools.product(matrices, features):
-            value = case.evaluator.measure(feature, case.clinical.dose if case.clinical else matrix.dose(baseline))
+            is_nominal = matrix is workspace.matrix
+            dose = baseline.dose if is_nominal or baseline.replan is None else matrix.dose(baseline.replan)
+            value = workspace.evaluator.measure(feature, dose)
             volume = case.patient.structure(feature.structure).volume_cc
             full, correction = case.protocol.prescription_gy, feature.metric.correction
             full = correction.corrected(full, case.protocol.fractions) if correction else full
             highest = {"Gy": REACH * max(full, value), "%": 100.0, "cc": volume}[feature.metric.unit]
-            goals = [goal for goal in case.protocol.goals if goal.feature == feature and matrix is case.matrix]
+            goals = [goal for goal in case.protocol.goals if goal.feature == feature and is_nominal]
             lower = max([value * (feature.metric.kind == "Volume"), *(goal.limit for goal in goals if not goal.upper)])
             upper = min([highest, *(goal.limit for goal in goals if goal.upper)])
             rows.append((value, lower, upper, volume / 100 if feature.metric.unit == "cc" else 1.0))
-        return cls(case, matrices, features * len(matrices), *np.array(rows).T)
+        return cls(workspace, matrices, features * len(matrices), *np.array(rows).T)
+
+    @property
+    def case(self) -> Case:
+        return self.workspace.case
 
     @property
     def organs(self) -> Bools:
@@ -72,15 +81,16 @@ class Space:
         return np.array([not (is_target(name) or name in self.case.protocol.targets) for name in names])
 
     @property
-    def sources(self) -> list[DoseMatrix]:
+    def sources(self) -> list[LinearDose]:
         """The matrix of each feature."""
         return [matrix for matrix in self.matrices for _ in range(len(self.features) // len(self.matrices))]
 
-    def measure(self, weights: Floats) -> Floats:
-        if self.case.is_clinical(weights):
+    def measure(self, weights: Floats | None) -> Floats:
+        """The point of a plan's `variables`."""
+        if weights is None:
             return self.baseline
         pairs = zip(self.features, self.sources, strict=True)
-        return np.array([self.case.evaluator.measure(feature, matrix.dose(weights)) for feature, matrix in pairs])
+        return np.array([self.workspace.evaluator.measure(feature, matrix.dose(weights)) for feature, matrix in pairs])
 
     def raised(self, point: Floats) -> Bools:
         """Which features are an organ's, and above the baseline."""

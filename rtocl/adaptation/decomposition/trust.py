@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from rtocl._runtime.arrays import Floats
-from rtocl.adaptation.decomposition.space import Region, Space
+from rtocl.adaptation.decomposition.space import FeatureSpace, Region
 from rtocl.ocl.internal import parting_plane
 from rtocl.risk.applied import Applied
 
@@ -20,7 +20,7 @@ class Trust:
         doses_only: Whether the context is left out, because no mixture of training patients has it.
     """
 
-    def __init__(self, space: Space, applied: Applied) -> None:
+    def __init__(self, space: FeatureSpace, applied: Applied) -> None:
         self._space, self.applied = space, applied
         model = applied.model
         self._reader = space.reader(model, list(model.dose))

@@ -23,7 +23,7 @@ from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_threads
 from rtocl.dose.mcsquare.inputs import write_patient, write_run
 from rtocl.dose.mcsquare.installation import find_program
-from rtocl.dose.proton.engine import ProtonEngine
+from rtocl.dose.proton.engine import ProtonEngine, ProtonPencilBeam, Spots
 from rtocl.dose.proton.machine import RBE
 from rtocl.dose.proton.spots import ProtonField
 from rtocl.errors import InputError
@@ -58,6 +58,10 @@ class MonteCarlo(ProtonEngine):
     def __str__(self) -> str:
         return self._described(f"Monte Carlo (MCsquare, {self.primaries} protons a spot)")
 
+    @property
+    def quick(self) -> ProtonEngine:
+        return ProtonPencilBeam(machine=self.machine, calibration=self.calibration)
+
     def deposit(
         self, ct: Image, fields: Sequence[ProtonField], grid: Grid, voxels: Ints, density: float = 1.0
     ) -> sparse.csr_array:
@@ -75,10 +79,9 @@ class MonteCarlo(ProtonEngine):
             jobs = [partial(columns, number, spots) for number, spots in enumerate(parts) if len(spots)]
             return sparse.csr_array(sparse.hstack(in_threads(jobs, "Simulating protons")))
 
-    def dose(
-        self, ct: Image, fields: Sequence[ProtonField], weights: Floats, grid: Grid, primaries: int
-    ) -> tuple[Image, Image]:
+    def dose(self, ct: Image, beams: Sequence[Spots], grid: Grid, primaries: int) -> tuple[Image, Image]:
         """The dose of a whole plan from so many protons in all, and its standard error."""
+        fields, weights = [beam.field for beam in beams], np.concatenate([beam.weights for beam in beams])
         with self._simulation(ct, fields, grid, 1.0) as (run, order):
 
             def batch(number: int) -> Floats:

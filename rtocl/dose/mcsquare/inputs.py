@@ -15,7 +15,7 @@ from rtocl.dose.beams import Beam
 from rtocl.dose.calibration import OUTSIDE_HU, Calibration
 from rtocl.dose.mcsquare.machine_text import beam_model_text
 from rtocl.dose.proton.machine import ProtonMachine
-from rtocl.dose.proton.spots import ProtonField, monitor_units
+from rtocl.dose.proton.spots import ProtonField
 from rtocl.patient.grid import Grid, Image
 
 _AIR = 39
@@ -122,10 +122,11 @@ def write_run(
 ) -> None:
     """The configuration, and a plan of the spots that have weight. Only the ratios of the weights matter."""
     body, count, total = [], 0, 0.0
-    for field, delivered in monitor_units(fields, weights, machine):
+    ends = np.cumsum([field.beamlets for field in fields])
+    for field, of_field in zip(fields, np.split(weights, ends[:-1]), strict=True):
         layers: list[str] = []
         units = 0.0
-        for layer, own in delivered:
+        for layer, own in field.layer_units(of_field, machine):
             if not own.any():
                 continue
             units += float(own.sum())

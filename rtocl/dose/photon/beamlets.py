@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl.dose.beams import Beam
+from rtocl.dose.beams import Beam, Source
 from rtocl.dose.engine import Field
-
-SOURCE_MM = (1000.0, 1000.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +17,8 @@ class PhotonField(Field):
     cells: Ints
 
     @classmethod
-    def covering(cls, beam: Beam, target: Floats, width_mm: float) -> "PhotonField":
-        lattice = np.unique(np.round(beam.view(target, SOURCE_MM)[:, 1::-1] / width_mm) @ [1, 1j])
+    def covering(cls, beam: Beam, source_mm: Source, target: Floats, width_mm: float) -> "PhotonField":
+        lattice = np.unique(np.round(beam.view(target, source_mm)[:, 1::-1] / width_mm) @ [1, 1j])
         return cls(beam, width_mm, np.column_stack([lattice.imag, lattice.real]).astype(int))
 
     @property

@@ -8,8 +8,9 @@ import numpy as np
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import inlined, kernel
 from rtocl.dose.assembly import Block, buffers, with_room
-from rtocl.dose.photon.beamlets import SOURCE_MM, PhotonField
-from rtocl.dose.photon.transport import FURTHEST_MM, PARTS, SHARE, SIGMA_PER_REACH, blur_mm2, carry, read_carried
+from rtocl.dose.photon.beamlets import PhotonField
+from rtocl.dose.photon.machine import COMPONENTS, BeamModel
+from rtocl.dose.photon.transport import FURTHEST_MM, blur_mm2, read_components, transport
 from rtocl.dose.tracing import Medium, voxels_in_view
 from rtocl.patient.grid import Grid
 
@@ -24,16 +25,18 @@ _ONE, _HALF = np.float32(1), np.float32(0.5)
 _NORMAL = np.array([0.049867347, 0.0211410061, 0.0032776263, 3.80036e-5, 4.88906e-5, 5.383e-6], dtype=np.float32)
 
 
-def field_jobs(field: PhotonField, medium: Medium, grid: Grid, voxels: Ints) -> list[Callable[[], Block]]:
-    width = field.width_mm
+def field_jobs(
+    field: PhotonField, medium: Medium, source_mm: float, model: BeamModel, grid: Grid, voxels: Ints
+) -> list[Callable[[], Block]]:
+    width, source = field.width_mm, (source_mm, source_mm)
     lower, upper = field.cells.min(axis=0) * width, field.cells.max(axis=0) * width
-    voxels, view = voxels_in_view(grid, voxels, field.beam, SOURCE_MM, np.array([lower, upper]), FURTHEST_MM)
+    voxels, view = voxels_in_view(grid, voxels, field.beam, source, np.array([lower, upper]), FURTHEST_MM)
     if not len(voxels):
         return []
-    carried, fan = carry(medium, field.beam, view, grid)
+    components, fan = transport(medium, field.beam, source, model, view, grid)
     frame = np.vstack([fan, (*lower, 0)], dtype=np.float32)
-    sizes = np.array([width, blur_mm2(grid), _FAINT * width**2], dtype=np.float32)
-    shared = (frame, sizes, carried, field.numbers, max(round(_SQUARE_MM / width / 2 - 0.5), 0))
+    sizes = np.array([width, blur_mm2(model, grid), _FAINT * width**2, 1 / source_mm], dtype=np.float32)
+    shared = (frame, sizes, model.lateral, components, field.numbers, max(round(_SQUARE_MM / width / 2 - 0.5), 0))
 
     def block(part: slice) -> Block:
         return Block(voxels[part], *_rows(view[part], *shared))
@@ -43,10 +46,10 @@ def field_jobs(field: PhotonField, medium: Medium, grid: Grid, voxels: Ints) -> 
 
 @kernel
 def _rows(
-    view: Floats, frame: Floats, sizes: Floats, carried: Floats, numbers: Ints, half: int
+    view: Floats, frame: Floats, sizes: Floats, lateral: Floats, components: Floats, numbers: Ints, half: int
 ) -> tuple[Ints, Ints, Floats]:
     """`frame` has the fan's origin, its rays to a mm, and the place of the first beamlet."""
-    (ny, nx), (width, blur, faint), side = numbers.shape, sizes, 2 * half + 1
+    (ny, nx), (width, blur, faint, divergence), side = numbers.shape, sizes, 2 * half + 1
     ends, (columns, values) = np.empty(len(view), dtype=np.int64), buffers(len(view) * 24)
     # Rows are padded to whole vectors, and far enough that any square lies within them.
     wide = (nx + 2 * side + 15) // 16 * 16
@@ -54,23 +57,23 @@ def _rows(
     present[:, side : side + nx], named[:, side : side + nx] = numbers >= 0, numbers
     stand_ins = _stand_ins(numbers, half, wide)
     here, doses, pooled = (
-        np.empty(2 * PARTS, dtype=np.float32),
+        np.empty(2 * COMPONENTS, dtype=np.float32),
         np.empty(wide, dtype=np.float32),
         np.empty(wide, dtype=np.float32),
     )
     across, along = (
-        np.empty((PARTS, wide), dtype=np.float32),
-        np.empty((PARTS, (ny + 15) // 16 * 16), dtype=np.float32),
+        np.empty((COMPONENTS, wide), dtype=np.float32),
+        np.empty((COMPONENTS, (ny + 15) // 16 * 16), dtype=np.float32),
     )
     edges, used = np.empty(max(wide, along.shape[1]) + 16, dtype=np.float32), 0
     for v in range(len(view)):
-        read_carried(carried, frame, view, v, here)
+        read_components(components, frame, view, v, here)
         x, y = (view[v, 0] - frame[2, 0]) / width + np.float32(side), (view[v, 1] - frame[2, 1]) / width
-        scale = _ONE + view[v, 2] / np.float32(SOURCE_MM[0])
-        for c in range(PARTS):
-            step = width * scale / np.sqrt((SIGMA_PER_REACH[c] * here[PARTS + c]) ** 2 + blur)
+        scale = _ONE + view[v, 2] * divergence
+        for c in range(COMPONENTS):
+            step = width * scale / np.sqrt((lateral[1, c] * here[COMPONENTS + c]) ** 2 + blur)
             _shares(x, step, _ONE, across, c, edges)
-            _shares(y, step, SHARE[c] * here[c] / scale**2, along, c, edges)
+            _shares(y, step, lateral[0, c] * here[c] / scale**2, along, c, edges)
         if used + nx * ny >= len(columns):
             columns, values = with_room(columns, values, used, nx * ny + 1)
         # The squares are centred on the voxel, so that no beamlet stands in for its neighbours everywhere.
@@ -115,7 +118,9 @@ def _stand_ins(numbers: Ints, half: int, wide: int) -> Ints:
 
 
 @inlined
-def _shares(centre: np.float32, step: np.float32, total: np.float32, out: Floats, part: int, edges: Floats) -> None:
+def _shares(
+    centre: np.float32, step: np.float32, total: np.float32, out: Floats, component: int, edges: Floats
+) -> None:
     """The part of a Gaussian in each beamlet of a row. `step` is a beamlet's width in sigmas."""
     for i in range(out.shape[1] + 16):
         # The normal distribution less a half, to 3e-7 (Abramowitz and Stegun, 26.2.19). It needs no exponential.
@@ -129,4 +134,4 @@ def _shares(centre: np.float32, step: np.float32, total: np.float32, out: Floats
         p *= p
         edges[i] = np.copysign(_HALF - _HALF / (p * p), signed)
     for i in range(out.shape[1]):
-        out[part, i] = total * max(edges[i + 1] - edges[i], np.float32(0))
+        out[component, i] = total * max(edges[i + 1] - edges[i], np.float32(0))

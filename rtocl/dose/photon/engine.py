@@ -1,5 +1,6 @@
-"""From a patient to the deposition matrix of photon beamlets."""
+"""Photons: what their engines share, the pencil beam, and an ideal fluence as a treatment beam."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -8,66 +9,121 @@ from scipy import sparse
 
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl.dose.assembly import assemble
-from rtocl.dose.beams import Beam
+from rtocl.dose.beams import Beam, Source
 from rtocl.dose.engine import Engine
 from rtocl.dose.photon.beamlets import PhotonField
-from rtocl.dose.photon.collimator import Collimator
 from rtocl.dose.photon.deposition import field_jobs
+from rtocl.dose.photon.machine import GENERIC_LINAC, BeamModel, PhotonMachine
+from rtocl.dose.photon.views import FluenceDose, FluenceGrid, Views
 from rtocl.dose.settings import BeamSettings
+from rtocl.dose.treatment_beam import WeightedField
 from rtocl.patient.grid import Grid, Image
 
 
-class PhotonPencilBeam(Engine[PhotonField]):
-    """A weight of 1 is 100 MU."""
+@dataclass(frozen=True, kw_only=True)
+class PhotonEngine(Engine[PhotonField]):
+    """A weight of 1 is 100 MU. `caveats` are for ideal fluences, and `leaf_caveats` for a plan with leaves.
+
+    Attributes:
+        method: What reports call the calculation.
+        energy: The name of one of the machine's.
+    """
 
     modality = "photon"
-    name = "pencil"
     fan_deg = (-105, -70, -35, 0, 35, 70, 105)
-    caveats: ClassVar[tuple[str, ...]] = (
-        "The fluences are ideal: they are not sequenced into leaves, so the plan cannot be delivered, and leaf "
-        "transmission and head scatter are missing from the low doses. --delivery imrt or vmat plans with leaves.",
-        "The couch and motion are not modelled.",
-    )
-    lung_caveats = (
-        "In a lung patient, this pencil beam gave small and irregular apertures 8 to 24% less dose than a collapsed "
-        "cone with a point source did. Do not rely on it for a small target in lung.",
-    )
+    method: ClassVar[str]
+    leaf_caveats: ClassVar[tuple[str, ...]] = ()
+
+    machine: PhotonMachine = GENERIC_LINAC
+    energy: str = "6X"
+
+    @property
+    def beam_model(self) -> BeamModel:
+        return self.machine.beam_model(self.energy)
+
+    @property
+    def source_mm(self) -> Source:
+        return self.machine.source_mm, self.machine.source_mm
+
+    @property
+    def machine_name(self) -> str:
+        return self.machine.name
 
     def __str__(self) -> str:
+        return self.describe("without leaf sequencing")
+
+    def describe(self, shaping: str) -> str:
         return (
-            f"6 MV photon pencil beam without leaf sequencing, generic machine, {self.calibration.name} CT calibration"
+            f"{self.beam_model.nominal_mv:g} MV photon {self.method} {shaping}, {self.machine.name} machine, "
+            f"{self.calibration.name} CT calibration"
         )
 
     def place(
         self, ct: Image, beams: Sequence[Beam], target: Floats, settings: BeamSettings
     ) -> tuple[PhotonField, ...]:
         turned = (replace(beam, collimator_deg=settings.collimator_deg or beam.collimator_deg) for beam in beams)
-        return tuple(PhotonField.covering(beam, target, settings.beamlet_mm) for beam in turned)
+        return tuple(PhotonField.covering(beam, self.source_mm, target, settings.beamlet_mm) for beam in turned)
 
     def entries(self, fields: Sequence[PhotonField], grid: Grid, voxels: Ints) -> float:
         # For each beam, a voxel has about 8 entries of pooled scatter, and some from the beamlets around it.
         return len(voxels) * sum(min(8 + 800 / field.width_mm**2, field.beamlets) for field in fields)
 
+    def treatment_beam(self, field: PhotonField, weights: Floats) -> "Fluence":
+        return Fluence(self, field, weights)
+
+    @abstractmethod
+    def views(
+        self,
+        ct: Image,
+        beams: Sequence[Beam],
+        fluence_grid: FluenceGrid,
+        grid: Grid,
+        voxels: Ints,
+        density: float = 1.0,
+    ) -> FluenceDose:
+        """What gives the dose of leaves, with a view for each of the beams."""
+
+
+class PhotonPencilBeam(PhotonEngine):
+    name = "pencil"
+    method = "pencil beam"
+    caveats = ("The couch and motion are not modelled.",)
+    leaf_caveats = (
+        "The machine is generic. The leaves' tongue and groove, the couch and motion are not modelled, so recompute "
+        "RP.dcm with your own beam model.",
+    )
+    lung_caveats = (
+        "In a lung patient, this pencil beam gave small and irregular apertures 8 to 24% less dose than a collapsed "
+        "cone with a point source did. Do not rely on it for a small target in lung.",
+    )
+
     def deposit(
         self, ct: Image, fields: Sequence[PhotonField], grid: Grid, voxels: Ints, density: float = 1.0
     ) -> sparse.csr_array:
         # In tissue, the stopping power of protons is within a few percent of the electron density.
+        medium, source_mm, model = self.calibration.apply(ct, density), self.machine.source_mm, self.beam_model
+        return assemble(fields, lambda field: field_jobs(field, medium, source_mm, model, grid, voxels), grid.voxels)
+
+    def views(
+        self,
+        ct: Image,
+        beams: Sequence[Beam],
+        fluence_grid: FluenceGrid,
+        grid: Grid,
+        voxels: Ints,
+        density: float = 1.0,
+    ) -> FluenceDose:
         medium = self.calibration.apply(ct, density)
-        return assemble(fields, lambda field: field_jobs(field, medium, grid, voxels), grid.voxels)
+        return Views(medium, grid, voxels, beams, fluence_grid, self.machine.source_mm, self.beam_model)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ApertureEngine(PhotonPencilBeam):
-    """The same physics, through leaves. What it deposits are the ideal beamlets that such a plan starts from."""
+@dataclass(frozen=True, eq=False)
+class Fluence(WeightedField):
+    """An ideal fluence. No leaves shape it, so it has no MU."""
 
-    name = "leaves"
-    caveats = (
-        "The machine is generic. The leaves' tongue and groove, the couch and motion are not modelled, so recompute "
-        "RP.dcm with your own beam model.",
-    )
+    engine: PhotonEngine
+    field: PhotonField
 
-    collimator: Collimator
-
-    def __str__(self) -> str:
-        leaves, calibration = self.collimator.name, self.calibration.name
-        return f"6 MV photon pencil beam through {leaves} leaves, generic machine, {calibration} CT calibration"
+    @property
+    def monitor_units(self) -> None:
+        return None

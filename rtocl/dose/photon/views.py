@@ -1,11 +1,11 @@
 """The dose of any fluence from fixed directions, and its gradient, without a deposition matrix.
 
-`transport` spreads each part of a voxel's dose as a Gaussian. So with G_l the Gaussians of eight fixed widths,
+`transport` spreads each component of a voxel's dose as a Gaussian. So with G_l the Gaussians of eight fixed widths,
 
     dose(voxel) = sum over views and l of  c[view, voxel, l] * (G_l * fluence[view])(X, Y)
 
-where (X, Y) is the voxel in the beam's-eye view, and c shares each part between the two nearest widths. That is the
-decomposed pencil beam of Bortfeld, Schlegel and Rhein (Med Phys 20, 1993). Head scatter is a second, wide source.
+where (X, Y) is the voxel in the beam's-eye view, and c shares each component between the two nearest widths. That is
+the decomposed pencil beam of Bortfeld, Schlegel and Rhein (Med Phys 20, 1993). Head scatter is a second, wide source.
 
 A fluence is given by its steps: for each row of leaves, by how much it rises at each node along X.
 """
@@ -14,6 +14,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtr
@@ -24,20 +25,19 @@ from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_parts, in_threads, one_blas_thread
 from rtocl._runtime.vectors import LANES, add_lanes, read_lanes
 from rtocl.dose.beams import Beam
-from rtocl.dose.photon.beamlets import SOURCE_MM
-from rtocl.dose.photon.transport import FURTHEST_MM, PARTS, SHARE, SIGMA_PER_REACH, blur_mm2, carry, read_carried
+from rtocl.dose.photon.machine import COMPONENTS, BeamModel
+from rtocl.dose.photon.transport import FURTHEST_MM, blur_mm2, read_components, transport
 from rtocl.dose.tracing import Medium, voxels_in_view
 from rtocl.patient.grid import Grid
 
 NODE_MM = 2.5
 _WIDTHS = np.array([1, 1.7, 2.9, 5.2, 9.5, 18, 34, 64]) / 1.05
-_HEAD_SIGMA_MM = 35.0
 # A voxel's entry is its eight factors, and then its place among the nodes, all as whole numbers of these steps.
 _ENTRY, _FACTOR_STEPS, _PLACE_STEPS = LANES + 2, 16384, 128
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class FluenceGrid:
     """Where fluences are given.
 
     Attributes:
@@ -71,16 +71,36 @@ def check_views(directions: int, voxels: int) -> None:
     )
 
 
+class FluenceDose(Protocol):
+    """The dose of fluences from fixed directions, in fixed voxels. `chosen` are places among those voxels."""
+
+    def dose(self, steps: Floats, chosen: Ints) -> Floats:
+        """From steps indexed [view, row, node], in 100 MU."""
+        ...
+
+    def gradient(self, slopes: Floats, chosen: Ints) -> Floats:
+        """Of `slopes @ dose`, by the steps."""
+        ...
+
+
 class Views:
-    """Doses are of `voxels`, in their order, and `chosen` are places among those."""
+    """The pencil beam's `FluenceDose`."""
 
     def __init__(
-        self, medium: Medium, grid: Grid, voxels: Ints, beams: Sequence[Beam], frame: Frame, head_scatter: float
+        self,
+        medium: Medium,
+        grid: Grid,
+        voxels: Ints,
+        beams: Sequence[Beam],
+        frame: FluenceGrid,
+        source_mm: float,
+        model: BeamModel,
     ) -> None:
         check_views(len(beams), len(voxels))
         box = np.array([frame.open_mm, frame.rows_mm[[0, -1]]]).T
         xs, ys = _axis(*box[:, 0]), _axis(*box[:, 1])
-        sigmas = _WIDTHS * math.sqrt(blur_mm2(grid))
+        blur, source = blur_mm2(model, grid), (source_mm, source_mm)
+        sigmas = _WIDTHS * math.sqrt(blur)
         # Interpolating between nodes blurs, and so does sharing a step among three nodes. That much is taken off.
         wide, high = (np.sqrt(sigmas**2 - share * NODE_MM**2)[:, None, None] for share in (5 / 12, 1 / 6))
         across = ndtr((xs - frame.nodes_mm[:, None]) / wide)
@@ -88,30 +108,29 @@ class Views:
         self._blurs = tuple(np.where(each < 1e-7, 0, each).astype(np.float32) for each in (across, along))
         self._table = np.zeros((len(beams), len(voxels) * _ENTRY), dtype=np.uint16)
         # 100 MU give the same dose in a field of 10 x 10 cm with head scatter as without.
-        sources = np.array([1 - head_scatter, head_scatter])
-        sources /= sources @ [1, math.erf(50 / _HEAD_SIGMA_MM / math.sqrt(2)) ** 2]
+        sources = np.array([1 - model.head_scatter, model.head_scatter])
+        sources /= sources @ [1, math.erf(50 / model.head_sigma_mm / math.sqrt(2)) ** 2]
+        shared = np.array([blur, model.head_sigma_mm**2, 1 / source_mm]), model.lateral, 1 / sigmas, sources
 
         def fill(beam: Beam, table: Ints) -> None:
-            seen, view = voxels_in_view(grid, voxels, beam, SOURCE_MM, box, FURTHEST_MM)
+            seen, view = voxels_in_view(grid, voxels, beam, source, box, FURTHEST_MM)
             if len(seen):
                 places = np.column_stack(
                     [np.interp(view[:, k], own, range(len(own))) for k, own in enumerate((xs, ys))]
                 )
                 rows, entries = np.searchsorted(voxels, seen), table.reshape(-1, _ENTRY)
                 entries[rows, LANES:] = places * _PLACE_STEPS + 0.5
-                _factors(view, *carry(medium, beam, view, grid), blur_mm2(grid), 1 / sigmas, sources, rows, entries)
+                _factors(view, *transport(medium, beam, source, model, view, grid), *shared, rows, entries)
 
         progress.report("Computing dose")
         in_threads([partial(fill, *each) for each in zip(beams, self._table, strict=True)])
 
     def dose(self, steps: Floats, chosen: Ints) -> Floats:
-        """From steps indexed [view, row, node]."""
         with one_blas_thread():
             parts = in_parts(_forward, len(steps), steps, *self._blurs, self._table, chosen, least=len(steps) // 6 + 1)
         return np.asarray(np.sum(parts, axis=0, dtype=float) / _FACTOR_STEPS)
 
     def gradient(self, slopes: Floats, chosen: Ints) -> Floats:
-        """Of `slopes @ dose`, by the steps."""
         (across, along), acting = self._blurs, np.flatnonzero(slopes)
         out = np.empty((len(self._table), along.shape[1], across.shape[1]), dtype=np.float32)
         given = chosen[acting], (slopes[acting] / _FACTOR_STEPS).astype(np.float32)
@@ -122,23 +141,25 @@ class Views:
 
 @kernel
 def _factors(
-    view: Floats, carried: Floats, fan: Floats, blur: float, slopes: Floats, sources: Floats, rows: Ints, out: Ints
-) -> None:
+    view: Floats, components: Floats, fan: Floats, sizes: Floats, lateral: Floats, slopes: Floats, sources: Floats,
+    rows: Ints, out: Ints,
+) -> None:  # fmt: skip
     """`slopes` are the inverse widths. Shares that are linear in them keep the slope of a field's edge."""
-    here, own = np.empty(2 * PARTS, dtype=np.float32), np.empty(LANES)
+    blur, head_variance, divergence = sizes
+    here, own = np.empty(2 * COMPONENTS, dtype=np.float32), np.empty(LANES)
     for v in range(len(view)):
-        read_carried(carried, fan, view, v, here)
-        scale = 1 + view[v, 2] / SOURCE_MM[0]
+        read_components(components, fan, view, v, here)
+        scale = 1 + view[v, 2] * divergence
         own[:] = 0
-        for part in range(PARTS):
-            variance = ((SIGMA_PER_REACH[part] * here[PARTS + part]) ** 2 + blur) / scale**2
+        for c in range(COMPONENTS):
+            variance = ((lateral[1, c] * here[COMPONENTS + c]) ** 2 + blur) / scale**2
             level = 0
             for source in range(2):
-                slope = 1 / np.sqrt(variance + source * _HEAD_SIGMA_MM**2)
+                slope = 1 / np.sqrt(variance + source * head_variance)
                 while level < LANES - 2 and slope < slopes[level + 1]:
                     level += 1
                 share = min(max((slopes[level] - slope) / (slopes[level] - slopes[level + 1]), 0.0), 1.0)
-                amount = sources[source] * SHARE[part] * here[part] / scale**2
+                amount = sources[source] * lateral[0, c] * here[c] / scale**2
                 own[level] += amount * (1 - share)
                 own[level + 1] += amount * share
         for level in range(LANES):

@@ -1,9 +1,10 @@
-"""Scanned protons: what their engines share, and the analytical one."""
+"""Scanned protons: what their engines share, the analytical one, and spots as a treatment beam."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from scipy import sparse
 
 from rtocl._runtime.arrays import Floats, Ints
@@ -12,8 +13,9 @@ from rtocl.dose.beams import Beam
 from rtocl.dose.engine import Engine
 from rtocl.dose.proton.deposition import field_jobs
 from rtocl.dose.proton.machine import GENERIC_MACHINE, RBE, ProtonMachine
-from rtocl.dose.proton.spots import ProtonField, place_spots
+from rtocl.dose.proton.spots import Layer, ProtonField, place_spots
 from rtocl.dose.settings import BeamSettings
+from rtocl.dose.treatment_beam import WeightedField
 from rtocl.patient.grid import Grid, Image
 
 # The volume that one spot reaches in a thorax, and the factor on it for a machine with a second, wide Gaussian.
@@ -32,6 +34,13 @@ class ProtonEngine(Engine[ProtonField]):
 
     def _described(self, method: str) -> str:
         return f"proton {method}, {self.machine.name} machine, {self.calibration.name} CT calibration, RBE {RBE}"
+
+    @property
+    def machine_name(self) -> str:
+        return self.machine.name
+
+    def treatment_beam(self, field: ProtonField, weights: Floats) -> "Spots":
+        return Spots(self, field, weights)
 
     def place(
         self, ct: Image, beams: Sequence[Beam], target: Floats, settings: BeamSettings
@@ -63,3 +72,23 @@ class ProtonPencilBeam(ProtonEngine):
     ) -> sparse.csr_array:
         medium = self.calibration.apply(ct, density)
         return assemble(fields, lambda field: field_jobs(field, medium, self.machine, grid, voxels), grid.voxels)
+
+
+@dataclass(frozen=True, eq=False)
+class Spots(WeightedField):
+    engine: ProtonEngine
+    field: ProtonField
+
+    @property
+    def layer_units(self) -> list[tuple[Layer, Floats]]:
+        """Each layer, with its spots' MU."""
+        return self.field.layer_units(self.weights, self.engine.machine)
+
+    @property
+    def spot_units(self) -> Floats:
+        """The MU, in the order of the weights."""
+        return np.concatenate([units for _, units in self.layer_units])
+
+    @property
+    def monitor_units(self) -> float:
+        return float(self.spot_units.sum())

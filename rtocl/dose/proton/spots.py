@@ -1,6 +1,5 @@
 """Placing energy layers and spots over a target."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,20 +41,13 @@ class ProtonField(Field):
     def beamlets(self) -> int:
         return sum(len(layer.spots_mm) for layer in self.layers)
 
-
-def monitor_units(
-    fields: Sequence[ProtonField], weights: Floats, machine: ProtonMachine
-) -> Iterator[tuple[ProtonField, list[tuple[Layer, Floats]]]]:
-    """Each field, with its layers and their spots' MU, for weights in 1e9 protons."""
-    ends = np.cumsum([len(layer.spots_mm) for field in fields for layer in field.layers])
-    protons = iter(np.split(weights * 1e9, ends))
-    for field in fields:
-        yield field, [(layer, next(protons) / machine.spot(layer.energy_mev).protons_per_mu) for layer in field.layers]
-
-
-def spot_units(fields: Sequence[ProtonField], weights: Floats, machine: ProtonMachine) -> Floats:
-    """The same MU, in the order of the weights."""
-    return np.concatenate([own for _, layers in monitor_units(fields, weights, machine) for _, own in layers])
+    def layer_units(self, weights: Floats, machine: ProtonMachine) -> list[tuple[Layer, Floats]]:
+        """Each layer with its spots' MU, for weights in 1e9 protons."""
+        protons = np.split(weights * 1e9, np.cumsum([len(layer.spots_mm) for layer in self.layers])[:-1])
+        return [
+            (layer, own / machine.spot(layer.energy_mev).protons_per_mu)
+            for layer, own in zip(self.layers, protons, strict=True)
+        ]
 
 
 def place_spots(

@@ -75,6 +75,17 @@ class Course:
         is_ion = any(known) if self.own_plans or any(known) else self.doses[0].first.dose_type == "EFFECTIVE"
         return "proton" if is_ion else "photon"
 
+    @property
+    def dose_type(self) -> str:
+        if self.modality == "proton":
+            return "PHYSICAL" if self._lacks_rbe else "EFFECTIVE"
+        return "EFFECTIVE" if any(dose.first.dose_type == "EFFECTIVE" for dose in self.doses) else "PHYSICAL"
+
+    @property
+    def _lacks_rbe(self) -> bool:
+        is_physical = any(dose.is_ion and dose.first.dose_type == "PHYSICAL" for dose in self.doses)
+        return is_physical and self.chosen.dose_scale is None
+
     @cached_property
     def fractionation(self) -> Fractionation:
         files = [each.file for dose in self.doses for each in dose.files]
@@ -157,7 +168,7 @@ class Course:
             gaps.append("another dose is left out")
         if self.plans_without_dose:
             gaps.append("another plan has no dose here")
-        if scale is None and any(dose.is_ion and dose.first.dose_type == "PHYSICAL" for dose in self.doses):
+        if self._lacks_rbe:
             gaps.append("it lacks the RBE")
         if scale is None and any(dose.session_factors is None for dose in self.doses):
             gaps.append("it is of one session")

@@ -9,6 +9,7 @@ from pydicom.dataset import Dataset
 
 from rtocl._runtime import size_caps
 from rtocl._runtime.arrays import Floats
+from rtocl.dose.proton.engine import ProtonEngine, Spots
 from rtocl.dose.proton.machine import GENERIC_MACHINE, ProtonMachine, RangeShifter
 from rtocl.dose.proton.spots import Layer, ProtonField
 from rtocl.errors import InputError, located
@@ -18,12 +19,10 @@ from rtocl.io.dicom.files import DicomFile, decoded
 from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.range_shifters import Inserted, resolve, shifters_by_control_point
 
-Delivered = dict[ProtonMachine, list[tuple[ProtonField, Floats]]]
-
 
 @dataclass(frozen=True, eq=False)
 class IonBeam:
-    """A treatment beam.
+    """A beam as the file states it. It takes a machine to turn its metersets into `Spots`.
 
     Attributes:
         metersets: A value for each spot, for one fraction, in `unit`: MU or NP, the number of protons.
@@ -71,15 +70,16 @@ class IonPlan:
         return beams
 
     def on(
-        self, machine: ProtonMachine, listed: Sequence[RangeShifter], given_mm: Mapping[str, float]
-    ) -> tuple[Delivered, list[str]]:
-        """The fields and their weights, for the machine with each thickness of range shifter; and warnings.
+        self, engine: ProtonEngine, listed: Sequence[RangeShifter], given_mm: Mapping[str, float]
+    ) -> tuple[list[Spots], list[str]]:
+        """The beams, each with an engine whose machine has its thickness of range shifter; and warnings.
 
         Args:
             listed: The beam model's range shifters.
             given_mm: The thicknesses that the user knows, by ID.
         """
         layers, name = [layer for beam in self.beams for layer in beam.field.layers], self.file.name
+        machine = engine.machine
         lowest, highest = machine.columns[0][[0, -1]]
         if beyond := [layer.energy_mev for layer in layers if not lowest <= layer.energy_mev <= highest]:
             raise InputError(
@@ -91,12 +91,12 @@ class IonPlan:
             slabs, warnings = resolve(used, machine, listed, given_mm)
         if machine == GENERIC_MACHINE and self.file.text("Manufacturer") != "rtocl":
             warnings.append("The generic machine's spot sizes and protons per MU are not this plan's. Give --machine.")
-        delivered: Delivered = {}
+        delivered = []
         for inserted, field, weights in (part for beam in self.beams for part in beam.by_shifter(machine)):
             shifter = machine.shifter
             if inserted:  # several in a row act as one
                 shifter = replace(slabs[inserted[0]], water_mm=sum(slabs[each].water_mm for each in inserted))
-            delivered.setdefault(replace(machine, shifter=shifter), []).append((field, weights))
+            delivered.append(Spots(replace(engine, machine=replace(machine, shifter=shifter)), field, weights))
         return delivered, warnings
 
 

@@ -8,8 +8,9 @@ from pydicom.dataset import Dataset
 
 from rtocl._runtime.arrays import Floats
 from rtocl.dose.beams import Beam
-from rtocl.dose.photon.collimator import COLLIMATORS, OPEN_MM, Collimator
-from rtocl.dose.photon.leaves import ControlPoints
+from rtocl.dose.photon.control_points import ControlPoints
+from rtocl.dose.photon.engine import PhotonEngine
+from rtocl.dose.photon.machine import GENERIC_LINAC, MLC, MLCS, OPEN_MM
 from rtocl.errors import InputError
 from rtocl.io.dicom import unmodelled
 from rtocl.io.dicom.control_points import (
@@ -28,22 +29,22 @@ from rtocl.io.dicom.plan_facts import PlanFacts
 _KIND = "RTBeamLimitingDeviceType"
 _WIDEST_MM = OPEN_MM + 10
 # For a beam that only its jaws shape.
-_NO_LEAVES = Collimator("no", (2 * OPEN_MM,), 0.0, dosimetric_gap_mm=0.0)
+_NO_LEAVES = replace(GENERIC_LINAC.mlc, name="no", leaf_widths_mm=(2 * OPEN_MM,), transmission=0.0, dlg_mm=0.0)
 
 
-def photon_beams(plan: PlanFacts, collimator: Collimator | None) -> list[ControlPoints]:
-    """Without a collimator, it is the built-in one that has the plan's leaves."""
+def photon_beams(plan: PlanFacts, engine: PhotonEngine, *, finds_mlc: bool = True) -> list[ControlPoints]:
+    """If it `finds_mlc`, that is the built-in one which has the plan's leaves, and otherwise the engine's."""
     unmodelled.refuse_in_plan(plan.file)
     # rtocl's own beams are flattened, whatever dose rate their machine was given.
     is_own = plan.file.text("Manufacturer") == "rtocl"
-    highest_mu_min = math.inf if is_own else max(FLATTENED_MU_MIN, collimator.dose_rate_mu_min if collimator else 0)
+    highest_mu_min = math.inf if is_own else max(FLATTENED_MU_MIN, engine.beam_model.dose_rate_mu_min)
 
     def read(beam: Dataset, meterset: float, fractions: int, position: str) -> ControlPoints:
         unmodelled.refuse(
-            unmodelled.in_photon_beam(beam, highest_mu_min),
+            unmodelled.in_photon_beam(beam, engine, highest_mu_min),
             "Only flattened 6 MV beams are read, shaped by jaws and leaves.",
         )
-        return _beam(beam, meterset * fractions, position, collimator)
+        return _beam(beam, meterset * fractions, position, engine, None if finds_mlc else engine.machine.mlc)
 
     return plan.read_beams(read)
 
@@ -60,22 +61,23 @@ def fixed_beams(plan: PlanFacts) -> list[Beam]:
     return list({(each.gantry_deg, each.couch_deg): each for each in plan.read_beams(read)}.values())
 
 
-def _beam(beam: Dataset, course_mu: float, position: str, given: Collimator | None) -> ControlPoints:
+def _beam(beam: Dataset, course_mu: float, position: str, engine: PhotonEngine, given: MLC | None) -> ControlPoints:
     if course_mu < 0:
         raise InputError("its meterset or its number of fractions is negative. Export it again.")
-    placed, collimator = geometry(beam, position), _collimator(beam, given)
-    gantry, (jaws, leaves) = gantry_path(beam), _apertures(beam, collimator)
+    placed, mlc = geometry(beam, position), _mlc(beam, given)
+    gantry, (jaws, leaves) = gantry_path(beam), _apertures(beam, mlc)
     is_still = not any(np.ptp(each, axis=0).any() for each in (gantry, jaws, leaves))
-    return ControlPoints(placed, collimator, gantry, jaws, leaves, _shares(beam, is_still=is_still) * course_mu / 100)
+    own = replace(engine, machine=replace(engine.machine, mlc=mlc))
+    return ControlPoints(own, placed, gantry, jaws, leaves, _shares(beam, is_still=is_still) * course_mu / 100)
 
 
-def _collimator(beam: Dataset, given: Collimator | None) -> Collimator:
+def _mlc(beam: Dataset, given: MLC | None) -> MLC:
     devices = [each for each in beam.get("BeamLimitingDeviceSequence") or [] if code(each, _KIND) == "MLCX"]
     if not devices:
-        return replace(_NO_LEAVES, head_scatter=(given or _NO_LEAVES).head_scatter)
+        return _NO_LEAVES
     if len(borders := numbers(devices[0], "LeafPositionBoundaries")) < 2:
         raise InputError("it does not give the boundaries of its leaves. Export it again.")
-    for each in [given] if given else COLLIMATORS.values():
+    for each in [given] if given else MLCS.values():
         if len(borders) == len(each.boundaries_mm) and np.allclose(borders, each.boundaries_mm, atol=0.1):
             return each
     widths = " and ".join(f"{width:g}" for width in np.unique(np.diff(borders).round(2)))
@@ -98,14 +100,14 @@ def _positions(beam: Dataset) -> dict[str, list[Floats]]:
     return {kind: [state[kind] for state in states] for kind in held}
 
 
-def _apertures(beam: Dataset, collimator: Collimator) -> tuple[Floats, Floats]:
+def _apertures(beam: Dataset, mlc: MLC) -> tuple[Floats, Floats]:
     """The jaws and the leaves, as `ControlPoints` has them."""
     positions, count = _positions(beam), len(points_of(beam))
     listed = [code(each, _KIND) for each in beam.get("BeamLimitingDeviceSequence") or []]
     has_leaves, wide_open = "MLCX" in listed, [np.array([-OPEN_MM, OPEN_MM])] * count
     if "MLCX" in positions and not has_leaves:
         raise InputError("it does not give the boundaries of its leaves. Export it again.")
-    if any(len(each) != 2 * len(collimator.leaf_widths_mm) for each in positions.get("MLCX", wide_open)):
+    if any(len(each) != 2 * len(mlc.leaf_widths_mm) for each in positions.get("MLCX", wide_open)):
         raise InputError("a control point does not give the position of every leaf. Export it again.")
     leaves = np.array(positions.get("MLCX", wide_open)).reshape(count, 2, -1).transpose(0, 2, 1)
     jaws = []

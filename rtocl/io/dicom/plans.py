@@ -1,17 +1,18 @@
 """Writing an RT Ion Plan with its spots, or an RT Plan with the photon beams."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from pydicom.dataset import Dataset
 
 from rtocl._runtime.arrays import Floats
 from rtocl._version import RESEARCH_NOTICE
-from rtocl.dose.photon.apertures import ApertureMatrix
-from rtocl.dose.photon.beamlets import PhotonField
-from rtocl.dose.proton.engine import ProtonEngine
+from rtocl.dose.photon.control_points import ControlPoints
+from rtocl.dose.photon.engine import Fluence
+from rtocl.dose.proton.engine import Spots
 from rtocl.dose.proton.machine import ProtonMachine
-from rtocl.dose.proton.spots import Layer, ProtonField, monitor_units
+from rtocl.dose.proton.spots import Layer, ProtonField
 from rtocl.io.dicom.elements import beam_geometry, decimal, header, item, reference
 from rtocl.io.dicom.photon_beams import ideal_beam, moving_beam
 from rtocl.io.dicom.plan_facts import GRID_NOTE
@@ -57,21 +58,18 @@ def rt_plan(plan: Plan, study: Study, structures: Dataset, radiation: Radiation)
     return dataset
 
 
-def _beams(plan: Plan) -> list[tuple[Dataset, str | None]]:
-    """Each with its MU a fraction, if it has any. A clinic's dose and a matrix of the user's own have no beams."""
-    protocol, matrix = plan.case.protocol, plan.case.matrix
-    if plan.is_clinical:
-        return []
-    if isinstance(engine := matrix.engine, ProtonEngine):
-        delivered = _delivered(matrix.fields, plan.weights / protocol.fractions, engine.machine)
-        beams = [_ion_beam(field, layers, engine.machine, protocol.delivery) for field, layers in delivered]
-        return [(beam, str(beam.FinalCumulativeMetersetWeight)) for beam in beams]
-    if isinstance(matrix, ApertureMatrix):
-        return [
-            (moving_beam(each, protocol.fractions), decimal(100 * each.weights.sum() / protocol.fractions))
-            for each in matrix.beams(plan.weights)
-        ]
-    return [(ideal_beam(field), None) for field in matrix.fields if isinstance(field, PhotonField)]
+def _beams(plan: Plan) -> Iterator[tuple[Dataset, str | None]]:
+    """Each with its MU a fraction, if it has any."""
+    protocol = plan.case.protocol
+    for beam in plan.beams:
+        if isinstance(beam, Spots):
+            for layers in _by_shifter(replace(beam, weights=beam.weights / protocol.fractions)):
+                written = _ion_beam(beam.field, layers, beam.engine.machine, protocol.delivery)
+                yield written, str(written.FinalCumulativeMetersetWeight)
+        elif isinstance(beam, ControlPoints):
+            yield moving_beam(beam, protocol.fractions), decimal(beam.monitor_units / protocol.fractions)
+        elif isinstance(beam, Fluence):
+            yield ideal_beam(beam), None
 
 
 def _prescribed(plan: Plan, structures: Dataset) -> list[Dataset]:
@@ -103,16 +101,13 @@ def _identity(number: int, delivery: Delivery) -> Dataset:
     )
 
 
-def _delivered(
-    fields: Sequence[ProtonField], weights: Floats, machine: ProtonMachine
-) -> Iterator[tuple[ProtonField, list[tuple[Layer, Floats]]]]:
+def _by_shifter(spots: Spots) -> list[list[tuple[Layer, Floats]]]:
     """The layers with any weight and their MU. Machines cannot move the shifter in a beam, so that makes a second."""
-    for field, layers in monitor_units(fields, weights, machine):
-        beams: dict[bool, list[tuple[Layer, Floats]]] = {}
-        for layer, own in layers:
-            if (units := own.astype(np.float32)).any():
-                beams.setdefault(layer.range_shifter, []).append((layer, units))
-        yield from ((field, beam) for beam in beams.values())
+    beams: dict[bool, list[tuple[Layer, Floats]]] = {}
+    for layer, own in spots.layer_units:
+        if (units := own.astype(np.float32)).any():
+            beams.setdefault(layer.range_shifter, []).append((layer, units))
+    return list(beams.values())
 
 
 def _ion_beam(

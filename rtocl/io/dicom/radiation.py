@@ -1,6 +1,5 @@
 """What a plan's dose is the dose of: its particle, and whether it holds an RBE."""
 
-import re
 from dataclasses import dataclass
 
 from pydicom import uid
@@ -27,12 +26,6 @@ class Radiation:
     @classmethod
     def of(cls, plan: Plan) -> "Radiation":
         """A clinic's dose stays what it is, whichever particle the new plan is to have."""
-        is_ion = plan.matrix.engine.modality == "proton"
-        if not (plan.is_clinical and plan.case.clinical):
-            return cls.computed(is_ion=is_ion)
-        # A plan folder has both only in what was said when the dose was read.
-        said = " ".join([*plan.case.clinical.notes, *plan.warnings])
-        if found := re.search(r"The clinical dose is of (proton|photon)s", said):
-            is_ion = found[1] == "proton"
-        is_effective = "This ion dose is physical" not in said if is_ion else "This dose is marked EFFECTIVE" in said
-        return cls(is_ion, "EFFECTIVE" if is_effective else "PHYSICAL")
+        if plan.is_clinical and plan.clinical:
+            return cls(plan.modality == "proton", plan.clinical.dose_type)
+        return cls.computed(is_ion=plan.modality == "proton")

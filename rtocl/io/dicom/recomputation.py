@@ -5,19 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from rtocl._runtime import progress
-from rtocl.dose.calibration import Calibration, within_body
-from rtocl.dose.matrix import DoseMatrix, check_size
+from rtocl.dose.calibration import within_body
+from rtocl.dose.matrix import check_size
 from rtocl.dose.overrides import with_overrides
-from rtocl.dose.photon.leaves import ControlPoints
-from rtocl.dose.proton.engine import ProtonPencilBeam
 from rtocl.dose.regions import dose_region
+from rtocl.dose.treatment_beam import TreatmentBeam, WeightedField
 from rtocl.errors import InputError, located
 from rtocl.evaluation.phases import fractionate
 from rtocl.evaluation.prescribed import Stated, TargetDose, check_recomputed
 from rtocl.evaluation.probe import Probe
 from rtocl.evaluation.treatment import Treatment
 from rtocl.io.dicom.drawings import different_patients
-from rtocl.io.dicom.ion_plan import Delivered
 from rtocl.io.dicom.phases import split
 from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.selection import Selection
@@ -30,9 +28,8 @@ from rtocl.protocol.goals import HIGHEST_DOSE_GY
 
 def recompute_dose(
     plan: PlanFacts,
-    delivered: Delivered | Sequence[ControlPoints],
+    beams: Sequence[TreatmentBeam],
     patient: Patient,
-    calibration: Calibration,
     grid_mm: float,
     chosen: Selection,
 ) -> Treatment:
@@ -43,22 +40,15 @@ def recompute_dose(
             warnings.append(ask("frame", chosen.accepted, finding, "Use its own CT."))
         elif different_patients(plan.file.text("PatientID"), study["PatientID"]):
             warnings.append("The plan and the CT have different patient IDs, though they share a frame of reference.")
-    patient = with_overrides(patient, calibration)
+    patient = with_overrides(patient, beams[0].engine.calibration)
     ct, (grid, voxels) = within_body(patient), dose_region(patient, grid_mm)
+    for beam in (beam for beam in beams if isinstance(beam, WeightedField)):
+        check_size(beam.engine, [beam.field], grid, voxels, optimised=False)
     values = np.zeros(grid.shape)
-    if isinstance(delivered, dict):
-        for machine, parts in delivered.items():
-            own, fields = ProtonPencilBeam(machine=machine, calibration=calibration), tuple(field for field, _ in parts)
-            check_size(own, fields, grid, voxels, optimised=False)
-            matrix = DoseMatrix(grid, own.deposit(ct, fields, grid, voxels), fields, own)
-            values += matrix.dose(np.concatenate([weights for _, weights in parts])).values
-    else:
-        medium = calibration.apply(ct)
-        doses = progress.each(lambda beam: beam.dose(medium, grid, voxels), delivered, "Computing dose")
-        values.flat[voxels] = np.sum(doses, axis=0).clip(0)
+    values.flat[voxels] = sum(progress.each(lambda beam: beam.dose(ct, grid, voxels), beams, "Computing dose"))
     if not values.any():
         raise InputError(f"{plan.file.name}: its beams give this patient no dose. Check that it was made on this CT.")
-    whole = Image(grid, values * (chosen.dose_scale or 1))
+    whole = Image(grid, values.clip(0) * (chosen.dose_scale or 1))
     dose, fractions, doubt = fractionate(whole, split(whole.values, [plan]), None, are_concurrent=False)
     compared = _compared(plan, dose, patient)
     notes = [f"In {own.name}: {own.median_gy:.4g} Gy, where the plan states {gy:.4g} Gy." for own, gy in compared]

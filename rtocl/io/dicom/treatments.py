@@ -53,6 +53,7 @@ def read_treatment(export: Export, chosen: Selection) -> Treatment:
         tuple(gaps),
         course.fractionation.doubt,
         chosen.accepted,
+        course.dose_type,
     ).in_fractions(chosen.fractions)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from pydicom.dataset import Dataset
 
-from rtocl.dose.photon.beamlets import SOURCE_MM
+from rtocl.dose.photon.engine import PhotonEngine
 from rtocl.errors import InputError
 from rtocl.io.dicom.control_points import code, is_turning, number, numbers, points_of, stated
 from rtocl.io.dicom.files import DicomFile, reading
@@ -83,13 +83,13 @@ def in_direction(beam: Dataset) -> Iterator[str]:
         yield "a treatment chair"
 
 
-def in_photon_beam(beam: Dataset, highest_mu_min: float) -> Iterator[str]:
+def in_photon_beam(beam: Dataset, engine: PhotonEngine, highest_mu_min: float) -> Iterator[str]:
     points = points_of(beam)
     if (particle := code(beam, "RadiationType")) != "PHOTON":
         yield f"the radiation type {particle}" if particle else "no stated radiation type"
     else:
         energies = sorted(set(stated(beam, "NominalBeamEnergy")) - {0})
-        yield from (f"an energy of {energy:g} MV" for energy in energies if energy != 6)
+        yield from (f"an energy of {energy:g} MV" for energy in energies if energy != engine.beam_model.nominal_mv)
         if not energies:
             yield "no stated energy"
         yield from _energy_units(points, "MV", "MEV")
@@ -100,7 +100,10 @@ def in_photon_beam(beam: Dataset, highest_mu_min: float) -> Iterator[str]:
         yield f"the high-dose technique {technique}"
     if (unit := code(beam, "PrimaryDosimeterUnit")) not in ("", "MU"):
         yield f"a meterset in {unit}"
-    if abs((source_mm := number(beam, "SourceAxisDistance") or SOURCE_MM[0]) - SOURCE_MM[0]) > 1:
+    if (
+        abs((source_mm := number(beam, "SourceAxisDistance") or engine.machine.source_mm) - engine.machine.source_mm)
+        > 1
+    ):
         yield f"a source at {source_mm:g} mm"
     yield from _devices(beam, _PHOTON_DEVICES)
     if any(0 < (number(beam, f"Total{part}TrayFactor") or 1) < 0.999 for part in ("Block", "Compensator")):

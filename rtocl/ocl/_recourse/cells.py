@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from rtocl.ocl._ensemble import Model
-from rtocl.ocl._recourse.goal import Goal
+from rtocl.ocl._recourse.goal import WantedOutcome
 from rtocl.ocl._trees import Trees, middle_edge
 from rtocl.ocl._types import Bools, Floats
 
@@ -24,7 +24,7 @@ def all_trees(model: Model) -> bool:
 class Cells:
     """The leaves of a flat model, as boxes of its inputs."""
 
-    def __init__(self, model: Model, goal: Goal) -> None:
+    def __init__(self, model: Model, goal: WantedOutcome) -> None:
         self._model, self._goal = model, goal
         above, up_to, values, bias, counts = [], [], [], [], list[int]()
         for member in model.members:

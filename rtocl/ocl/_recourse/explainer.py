@@ -13,11 +13,11 @@ from rtocl.ocl._encoding import by_input
 from rtocl.ocl._pipelines import plain
 from rtocl.ocl._recourse.answers import Counterfactual, measures, norm_of
 from rtocl.ocl._recourse.causes import as_regression
-from rtocl.ocl._recourse.goal import Goal
+from rtocl.ocl._recourse.goal import WantedOutcome
 from rtocl.ocl._recourse.master import Master, OutOfTimeError
-from rtocl.ocl._recourse.regions import Found, nearest_region
+from rtocl.ocl._recourse.regions import RobustPoint, nearest_region
 from rtocl.ocl._recourse.rules import Rules
-from rtocl.ocl._recourse.space import Space, categories_of
+from rtocl.ocl._recourse.space import InputSpace, categories_of
 from rtocl.ocl._sklearn import from_sklearn
 from rtocl.ocl._types import Category, Floats
 
@@ -58,7 +58,7 @@ class Explainer:
     ) -> None:
         model, self._rules = from_sklearn(estimator), rules or Rules()
         self._model = model if label is None else model.for_class(label)
-        self._goal = Goal.of(self._model, label, at_most, at_least)
+        self._goal = WantedOutcome.of(self._model, label, at_most, at_least)
         self._data = None if data is None else by_input(data, model.inputs, model.inputs)[0]
         self._causes = {n: as_regression(n, each, model.inputs, self._data) for n, each in self._rules.causes.items()}
         self._categories = categories_of([model, *self._causes.values()])
@@ -154,10 +154,10 @@ class Explainer:
 
     def _master(self, row: dict[str, Any], rules: Rules, deadline: float) -> Master:
         causes = {name: cause for name, cause in self._causes.items() if name in rules.causes}
-        space = Space([self._model, *causes.values()], row, self._data, rules)
+        space = InputSpace([self._model, *causes.values()], row, self._data, rules)
         return Master(space, self._model, self._goal, causes, self._wanted if rules.near_data else None, deadline)
 
-    def _answer(self, space: Space, found: Found, widths: Floats) -> Counterfactual:
+    def _answer(self, space: InputSpace, found: RobustPoint, widths: Floats) -> Counterfactual:
         values, proven = space.values(found.point.vector), found.share * widths[: len(space.numbers)]
         return Counterfactual(
             values=values,
@@ -171,7 +171,11 @@ class Explainer:
         )
 
     def _refusal(
-        self, row: dict[str, Any], deadline: float, radius: Radius, search: Callable[[Master, Floats], Found | None]
+        self,
+        row: dict[str, Any],
+        deadline: float,
+        radius: Radius,
+        search: Callable[[Master, Floats], RobustPoint | None],
     ) -> InfeasibleError:
         """Lift every requirement, then put back each that still leaves an answer. The others are to blame."""
         lifts = self._rules.requirements()

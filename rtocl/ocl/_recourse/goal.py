@@ -20,7 +20,7 @@ _CURVE_SLACK = 3e-4
 
 
 @dataclass(frozen=True)
-class Goal:
+class WantedOutcome:
     """`sign * outcome <= sign * limit` or, without a limit, that the model predicts `label`."""
 
     label: Category
@@ -28,7 +28,7 @@ class Goal:
     sign: float = 1.0
 
     @classmethod
-    def of(cls, model: Model, label: Category, at_most: float | None, at_least: float | None) -> "Goal":
+    def of(cls, model: Model, label: Category, at_most: float | None, at_least: float | None) -> "WantedOutcome":
         limits = [(limit, sign) for limit, sign in ((at_most, 1.0), (at_least, -1.0)) if limit is not None]
         if len(limits) > 1 or (not limits and label is None) or any(math.isnan(limit) for limit, _ in limits):
             raise InputError("Give a label, or one number as at_most or at_least.")

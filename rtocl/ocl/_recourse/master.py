@@ -12,9 +12,9 @@ from scipy import sparse
 from rtocl.ocl._embed import Embedding, embed
 from rtocl.ocl._ensemble import Model
 from rtocl.ocl._network import Network
-from rtocl.ocl._recourse.goal import Goal
+from rtocl.ocl._recourse.goal import WantedOutcome
 from rtocl.ocl._recourse.length import length
-from rtocl.ocl._recourse.space import Flat, Space, Table
+from rtocl.ocl._recourse.space import Flat, InputSpace, Table
 from rtocl.ocl._solving import solve
 from rtocl.ocl._trust import TrustRegion
 from rtocl.ocl._types import Bools, Floats
@@ -33,7 +33,7 @@ class OutOfTimeError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class MasterPoint:
     vector: Floats
     cost: float
     optimal: bool
@@ -51,7 +51,13 @@ class Master:
     """
 
     def __init__(
-        self, space: Space, model: Model, goal: Goal, causes: Mapping[str, Model], wanted: Table | None, deadline: float
+        self,
+        space: InputSpace,
+        model: Model,
+        goal: WantedOutcome,
+        causes: Mapping[str, Model],
+        wanted: Table | None,
+        deadline: float,
     ) -> None:
         self.space, self.flat, self.goal, self.deadline = space, space.flatten(model), goal, deadline
         self._causes = {space.numbers.index(n): space.flatten(cause) for n, cause in causes.items() if n in space.names}
@@ -64,7 +70,7 @@ class Master:
         hidden = any(isinstance(m.form, Network) and len(m.form.layers) > 1 for m in model.members)
         self._reach = _FIRST_REACH + space.rules.sparsity if hidden else np.inf
 
-    def nearest(self) -> Point | None:
+    def nearest(self) -> MasterPoint | None:
         """None if there is provably no point."""
         if np.any(self.space.lower > self.space.upper) or any(not clause for clause in self.clauses):
             return None
@@ -76,7 +82,7 @@ class Master:
             self.spare, self._margin = max(10 * self.spare, 1e-7), 10 * self._margin
         raise ArithmeticError("The solver's answers miss the goal by the model's own prediction.")
 
-    def _within_growing_reach(self) -> Point | None:
+    def _within_growing_reach(self) -> MasterPoint | None:
         """A network's big-M values shrink with its bounds, and no input moves further than an answer costs."""
         space = self.space
         while True:
@@ -102,7 +108,7 @@ class Master:
                 anchor[i] += gaps[near][0] + (-clear if gaps[near][0] >= 0 else clear)
         return anchor
 
-    def _solve(self, lower: Floats, upper: Floats) -> Point | None:
+    def _solve(self, lower: Floats, upper: Floats) -> MasterPoint | None:
         space, rules, count, anchor = self.space, self.space.rules, len(self.space.numbers), self._anchor()
         inside = (lower <= space.start) & (space.start <= upper)
         low, high = (
@@ -151,7 +157,7 @@ class Master:
         if changed is not None:
             stays |= np.asarray(changed.value)[space.owner] < 0.5
         vector = np.where(stays, space.start, vector).clip(space.lower, space.upper)
-        return Point(self._without_noise(vector), float(problem.value), problem.status == cp.OPTIMAL)
+        return MasterPoint(self._without_noise(vector), float(problem.value), problem.status == cp.OPTIMAL)
 
     def _without_noise(self, vector: Floats) -> Floats:
         space = self.space

@@ -12,7 +12,7 @@ from rtocl.ocl._embed import embed
 from rtocl.ocl._network import Network
 from rtocl.ocl._recourse.cells import Box, Cells, all_trees
 from rtocl.ocl._recourse.length import length
-from rtocl.ocl._recourse.master import MARGIN, Master, OutOfTimeError, Point, Side, solve_by
+from rtocl.ocl._recourse.master import MARGIN, Master, MasterPoint, OutOfTimeError, Side, solve_by
 from rtocl.ocl._types import Floats
 
 # The master aims at a region that is this much larger, so that the rounds end. A ball has no corners to end at.
@@ -22,18 +22,18 @@ _MOST_ROUNDS = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class RobustPoint:
     """A point, and the share of the wanted region around it that is proven."""
 
-    point: Point
+    point: MasterPoint
     share: float = 1.0
     rounds: int = 1
 
 
-def nearest_region(master: Master, widths: Floats, norm: float, *, one_leaf: bool) -> Found | None:
+def nearest_region(master: Master, widths: Floats, norm: float, *, one_leaf: bool) -> RobustPoint | None:
     """The nearest centre of a box or an ellipsoid with these half-widths; None if there is provably none."""
     if not widths.any():
-        return None if (point := master.nearest()) is None else Found(point)
+        return None if (point := master.nearest()) is None else RobustPoint(point)
     model = master.flat.model
     cells = Cells(model, master.goal) if all_trees(model) else None
     if one_leaf:
@@ -43,13 +43,13 @@ def nearest_region(master: Master, widths: Floats, norm: float, *, one_leaf: boo
     elif cells is None:
         master.spare = max(master.spare, 3 * master.goal.slack(model))
         master.shifts = _closed_form(master, widths, norm) or master.shifts
-    best: Found | None = None
+    best: RobustPoint | None = None
     halfway = (time.monotonic() + master.deadline) / 2
     for rounds in range(1, _MOST_ROUNDS + 1):
         try:
             if (point := master.nearest()) is None:
                 return None
-            best = best or Found(point, 0.0)
+            best = best or RobustPoint(point, 0.0)
             centre = master.flat.reader @ point.vector
             if cells:
                 share, failing = cells.failing(centre, widths, norm, master.deadline)
@@ -64,20 +64,22 @@ def nearest_region(master: Master, widths: Floats, norm: float, *, one_leaf: boo
                 raise
             break
         if share >= 1:
-            return Found(point, 1.0, rounds)
-        best = replace(Found(point, share) if share > best.share else best, rounds=rounds)
+            return RobustPoint(point, 1.0, rounds)
+        best = replace(RobustPoint(point, share) if share > best.share else best, rounds=rounds)
     assert best is not None
     return replace(best, point=replace(best.point, optimal=False))
 
 
-def _in_leaves(master: Master, cells: Cells, widths: Floats, norm: float) -> Found | None:
+def _in_leaves(master: Master, cells: Cells, widths: Floats, norm: float) -> RobustPoint | None:
     """An answer in case time runs out. Until the last round, the nearest centres often lie right beside a failure."""
     quick = copy.copy(master)
     quick.clauses = []
     for share in (1, 0.5, 0.25, 0.1):
         quick.one_leaf = share * widths
         if point := quick.nearest():
-            return Found(point, cells.failing(master.flat.reader @ point.vector, widths, norm, master.deadline)[0])
+            return RobustPoint(
+                point, cells.failing(master.flat.reader @ point.vector, widths, norm, master.deadline)[0]
+            )
     return None
 
 

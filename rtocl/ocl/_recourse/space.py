@@ -27,7 +27,7 @@ def categories_of(models: Sequence[Model]) -> dict[str, tuple[Category, ...]]:
     return {column.input: column.known for model in models for column in model.columns if column.kind == "among"}
 
 
-class Space:
+class InputSpace:
     """What the rules leave open.
 
     Attributes:

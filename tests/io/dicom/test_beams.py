@@ -2,6 +2,7 @@
 
 import copy
 import io
+from dataclasses import replace
 
 import numpy as np
 import pydicom
@@ -10,7 +11,8 @@ from pydicom import uid
 
 import rtocl
 from rtocl.dose.calibration import GENERIC_CALIBRATION
-from rtocl.dose.photon.collimator import COLLIMATORS, Collimator
+from rtocl.dose.photon.engine import PhotonPencilBeam
+from rtocl.dose.photon.machine import GENERIC_LINAC
 from rtocl.io.dicom.elements import header, item
 from rtocl.io.dicom.files import DicomFile, decoded, open_file, reading
 from rtocl.io.dicom.ion_plan import IonPlan
@@ -96,7 +98,7 @@ def facts(plan, *, implicit=True):
 
 def read(plan, **options):
     own = facts(plan, **options)
-    return (IonPlan(own.file).beams if own.is_ion else photon_beams(own, None))[0]
+    return (IonPlan(own.file).beams if own.is_ion else photon_beams(own, PhotonPencilBeam()))[0]
 
 
 def dose(plan):
@@ -244,7 +246,9 @@ def test_other_ways_to_write_a_layer(plan):
 
 
 def test_a_high_dose_rate_is_settled_by_the_machines_file():
-    own = Collimator("fast", COLLIMATORS["agility"].leaf_widths_mm, 0.01, dose_rate_mu_min=1000)
+    own = PhotonPencilBeam(
+        machine=replace(GENERIC_LINAC, energies=(replace(GENERIC_LINAC.energies[0], dose_rate_mu_min=1000),))
+    )
     assert photon_beams(facts(photons({"DoseRateSet": 1000})), own)[0].weights.tolist() == [2]
 
 
@@ -298,7 +302,7 @@ def test_a_value_that_is_no_number_is_named():
     plan.save_as(content := io.BytesIO(), implicit_vr=True)
     broken = pydicom.dcmread(io.BytesIO(content.getvalue().replace(b"1234.5", b"1234,5")), force=True)
     with pytest.raises(rtocl.InputError, match=r"Source-Axis Distance \(300A,00B4\) is not a number"):
-        photon_beams(PlanFacts(DicomFile("RP.dcm", "", broken, io.BytesIO)), None)
+        photon_beams(PlanFacts(DicomFile("RP.dcm", "", broken, io.BytesIO)), PhotonPencilBeam())
 
 
 def test_no_message_quotes_a_library_or_a_header(small_dicom):

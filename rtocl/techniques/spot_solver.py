@@ -9,7 +9,8 @@ import numpy as np
 
 from rtocl._runtime.arrays import Floats
 from rtocl.optimisation.convex import Core
-from rtocl.optimisation.quasi_newton import Merit, QuasiNewtonSolver, minimise_within
+from rtocl.optimisation.lagrangian import Merit, minimise_within
+from rtocl.optimisation.quasi_newton import QuasiNewtonSolver
 
 # Neighbours gain from the same switch, so only this share is switched at a time.
 _SWITCHED = 0.02

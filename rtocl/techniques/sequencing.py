@@ -6,31 +6,31 @@ An arc sweeps once in the sector around each beam, to and fro (Craft et al., Med
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from rtocl._runtime.arrays import Floats
-from rtocl.dose.photon.apertures import ApertureMatrix, Track
-from rtocl.dose.photon.beamlets import PhotonField
-from rtocl.planning.tracks import degrees_apart
+from rtocl.dose.photon.engine import Fluence
+from rtocl.techniques.apertures import Apertures, Track
+from rtocl.techniques.tracks import degrees_apart
 
 _WIDEST_SECTOR_DEG = 60.0
 _FEATHER_MM = 20.0
 
 
-def sequence(matrix: ApertureMatrix, ideal_weights: Floats) -> Floats:
-    """The weights of a plan with leaves, from those of the matrix's fields."""
-    fluences = np.split(ideal_weights, np.cumsum([field.beamlets for field in matrix.fields])[:-1])
-    parts = [_track(matrix, track, fluences) for track in matrix.tracks]
-    return matrix.weights_of(*map(np.concatenate, zip(*parts, strict=True)))
+def sequence(apertures: Apertures, fluences: Sequence[Fluence]) -> Floats:
+    """The x of a plan with leaves."""
+    parts = [_track(apertures, track, fluences) for track in apertures.tracks]
+    return apertures.lift(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _track(matrix: ApertureMatrix, track: Track, fluences: list[Floats]) -> tuple[Floats, Floats]:
-    borders, angles = matrix.segments.frame.rows_mm, np.array(track.gantry_deg)
+def _track(apertures: Apertures, track: Track, fluences: Sequence[Fluence]) -> tuple[Floats, Floats]:
+    borders, angles = apertures.segments.fluence_grid.rows_mm, np.array(track.gantry_deg)
     xs, ys = np.arange(track.reach_mm[0], track.reach_mm[1] + 0.5), (borders[1:] + borders[:-1]) / 2
     leaves, weights = np.full((len(angles), len(ys), 2), xs.mean()), np.zeros(len(angles) - 1)
-    beams = [field.beam for field in matrix.fields]
+    beams = [fluence.field.beam for fluence in fluences]
     if angles[0] == angles[-1]:
         owners = np.full(len(weights), beams.index(track.beam))
     else:
@@ -41,20 +41,21 @@ def _track(matrix: ApertureMatrix, track: Track, fluences: list[Floats]) -> tupl
         (owner, list(run)) for owner, run in itertools.groupby(range(len(owners)), owners.__getitem__) if owner >= 0
     ]
     for number, (owner, run) in enumerate(runs):
-        share = _share(matrix, track, xs) * len(run) / np.sum(owners == owner)
-        own, total = _sweep(share * _sampled(matrix.fields[owner], fluences[owner], xs, ys), xs, len(run) + 1)
+        share = _share(apertures, track, xs) * len(run) / np.sum(owners == owner)
+        own, total = _sweep(share * _sampled(fluences[owner], xs, ys), xs, len(run) + 1)
         leaves[run[0] : run[-1] + 2], weights[run] = own[:: -1 if number % 2 else 1], total / len(run)
     return leaves, weights
 
 
-def _share(matrix: ApertureMatrix, track: Track, xs: Floats) -> Floats:
+def _share(apertures: Apertures, track: Track, xs: Floats) -> Floats:
     """Two tracks of one beam each take a side of its fluence."""
-    twins = [each for each in matrix.tracks if each.beam == track.beam]
+    twins = [each for each in apertures.tracks if each.beam == track.beam]
     left = np.clip(0.5 - xs / _FEATHER_MM, 0, 1)
     return np.ones(len(xs)) if len(twins) == 1 else left if track is twins[0] else 1 - left
 
 
-def _sampled(field: PhotonField, weights: Floats, xs: Floats, ys: Floats) -> Floats:
+def _sampled(fluence: Fluence, xs: Floats, ys: Floats) -> Floats:
+    field, weights = fluence.field, fluence.weights
     image, first = np.where(field.numbers < 0, 0, weights[field.numbers]), field.cells.min(axis=0)
     places = np.meshgrid(ys / field.width_mm - first[1], xs / field.width_mm - first[0], indexing="ij")
     return np.asarray(ndimage.map_coordinates(image, places, order=1, mode="grid-constant"))

@@ -7,16 +7,19 @@ the leaves' way, and it comes from the middle of the gantry's way.
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
 from rtocl.dose.beams import Beam
-from rtocl.dose.photon.collimator import Collimator
-from rtocl.dose.photon.views import NODE_MM, Frame, Views
-from rtocl.dose.tracing import Medium
-from rtocl.patient.grid import Grid
+from rtocl.dose.photon.engine import PhotonEngine
+from rtocl.dose.photon.machine import MLC
+from rtocl.dose.photon.views import NODE_MM, FluenceGrid
+from rtocl.dose.treatment_beam import TreatmentBeam
+from rtocl.dose.uncertainty import ErrorScenario
+from rtocl.patient.grid import Grid, Image
 
 SEGMENT_DEG = 4.0
 _SAMPLES, _LONGEST_MM = 6, 25.0
@@ -25,8 +28,8 @@ _WIDEST_ROW_MM = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class ControlPoints:
-    """A treatment beam.
+class ControlPoints(TreatmentBeam):
+    """A beam that leaves and jaws shape.
 
     Attributes:
         gantry_deg: At each point. They run on past 360 and below 0.
@@ -35,29 +38,40 @@ class ControlPoints:
         weights: Of each segment, in 100 MU for the whole course.
     """
 
+    engine: PhotonEngine
     beam: Beam
-    collimator: Collimator
     gantry_deg: Floats
     jaws_mm: Floats
     leaves_mm: Floats
     weights: Floats
 
-    def dose(self, medium: Medium, grid: Grid, voxels: Ints) -> Floats:
-        """In these voxels."""
+    @property
+    def mlc(self) -> MLC:
+        return self.engine.machine.mlc
+
+    @property
+    def is_arc(self) -> bool:
+        return bool(self.gantry_deg[0] != self.gantry_deg[-1])
+
+    @property
+    def monitor_units(self) -> float:
+        return 100 * float(self.weights.sum())
+
+    def under(self, scenario: ErrorScenario) -> Self:
+        return replace(self, beam=scenario.moved(self).beam)
+
+    def dose(self, ct: Image, grid: Grid, voxels: Ints, density: float = 1.0) -> Floats:
         dose, pieces = np.zeros(len(voxels)), list(self._pieces())
-        if not pieces or (frame := self._frame()) is None:
+        if not pieces or (fluence_grid := self._fluence_grid()) is None:
             return dose
-        lower, upper = frame.rows_mm[:-1], frame.rows_mm[1:]
-        pairs = np.searchsorted(self.collimator.boundaries_mm, (lower + upper) / 2) - 1
         gantry, jaws, leaves, weights = map(np.array, zip(*pieces, strict=True))
-        cover = (np.minimum(upper, jaws[:, 3:]) - np.maximum(lower, jaws[:, 2:3])).clip(0) / (upper - lower)
         angles, views = np.unique(gantry.round(3), return_inverse=True)
-        segments = Segments(self.collimator, frame, 2 * np.arange(len(views)), views, jaws[:, :2].copy(), cover)
-        steps = segments.steps(np.ascontiguousarray(np.concatenate(leaves)[:, pairs]), weights)
+        segments = Segments.within(jaws, self.mlc, fluence_grid, 2 * np.arange(len(views)), views)
+        steps = segments.steps(np.ascontiguousarray(np.concatenate(leaves)[:, segments.pairs]), weights)
         for first in range(0, len(angles), _VIEWS_AT_A_TIME):
             part = slice(first, first + _VIEWS_AT_A_TIME)
             beams = [replace(self.beam, gantry_deg=angle) for angle in angles[part].tolist()]
-            own = Views(medium, grid, voxels, beams, frame, self.collimator.head_scatter)
+            own = self.engine.views(ct, beams, fluence_grid, grid, voxels, density)
             dose += own.dose(steps[part], np.arange(len(voxels)))
         return dose
 
@@ -71,10 +85,10 @@ class ControlPoints:
                 gantry, jaw, leaf = (np.array([a + share * (b - a) for share in shares]) for a, b in ends)
                 yield float(gantry.mean()), jaw.mean(axis=0), leaf, float(self.weights[k]) / count
 
-    def _frame(self) -> Frame | None:
+    def _fluence_grid(self) -> FluenceGrid | None:
         """None if the jaws are shut."""
         (x1, _, y1, _), (_, x2, _, y2) = self.jaws_mm.min(axis=0).tolist(), self.jaws_mm.max(axis=0).tolist()
-        rows = np.unique(self.collimator.boundaries_mm.clip(y1, y2))
+        rows = np.unique(self.mlc.boundaries_mm.clip(y1, y2))
         if len(rows) < 2 or x2 <= x1:
             return None
         # A row has one fluence along Y. So where a Y jaw moves within a wide row, that is cut into narrow ones.
@@ -83,9 +97,8 @@ class ControlPoints:
                 cuts = np.linspace(least, most, int(np.ceil((most - least) / NODE_MM)) + 1)
                 cuts = cuts[(cuts > rows[0]) & (cuts < rows[-1])]
                 rows = np.union1d(rows, cuts[np.diff(rows)[np.searchsorted(rows, cuts) - 1] > _WIDEST_ROW_MM + 0.1])
-        pairs = np.searchsorted(self.collimator.boundaries_mm, (rows[1:] + rows[:-1]) / 2) - 1
-        leaves = self.leaves_mm[:, pairs].clip(x1, x2)
-        return Frame(rows, (x1, x2), (float(leaves.min()), float(leaves.max())))
+        leaves = self.leaves_mm[:, _pairs(self.mlc, rows)].clip(x1, x2)
+        return FluenceGrid(rows, (x1, x2), (float(leaves.min()), float(leaves.max())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,16 +112,28 @@ class Segments:
         cover: [segment, row]: the share of the row that the Y jaws leave open.
     """
 
-    collimator: Collimator
-    frame: Frame
+    mlc: MLC
+    fluence_grid: FluenceGrid
     firsts: Ints
     views: Ints
     jaws_mm: Floats
     cover: Floats
 
+    @classmethod
+    def within(cls, jaws_mm: Floats, mlc: MLC, fluence_grid: FluenceGrid, firsts: Ints, views: Ints) -> "Segments":
+        """`jaws_mm` is [segment, X1 X2 Y1 Y2]."""
+        lower, upper = fluence_grid.rows_mm[:-1], fluence_grid.rows_mm[1:]
+        cover = (np.minimum(upper, jaws_mm[:, 3:]) - np.maximum(lower, jaws_mm[:, 2:3])).clip(0) / (upper - lower)
+        return cls(mlc, fluence_grid, firsts, views, jaws_mm[:, :2].copy(), cover)
+
+    @property
+    def pairs(self) -> Ints:
+        """The pair of leaves in each row."""
+        return _pairs(self.mlc, self.fluence_grid.rows_mm)
+
     def steps(self, leaves_mm: Floats, weights: Floats) -> Floats:
-        """The fluences, as `Views` takes them."""
-        out = np.zeros((self.views.max() + 1, self.cover.shape[1], len(self.frame.nodes_mm)), dtype=np.float32)
+        """The fluences, as a `FluenceDose` takes them."""
+        out = np.zeros((self.views.max() + 1, self.cover.shape[1], len(self.fluence_grid.nodes_mm)), dtype=np.float32)
         self._walk(out, leaves_mm, weights, is_back=False)
         return out
 
@@ -117,8 +142,12 @@ class Segments:
         return self._walk(by_steps, leaves_mm, weights, is_back=True)
 
     def _walk(self, steps: Floats, leaves_mm: Floats, weights: Floats, *, is_back: bool) -> tuple[Floats, Floats]:
-        own = np.array([self.frame.nodes_mm[0], self.collimator.transmission, self.collimator.dosimetric_gap_mm / 2])
+        own = np.array([self.fluence_grid.nodes_mm[0], self.mlc.transmission, self.mlc.dlg_mm / 2])
         return _walk(steps, leaves_mm, weights, self.firsts, self.views, self.jaws_mm, self.cover, own, is_back)
+
+
+def _pairs(mlc: MLC, rows_mm: Floats) -> Ints:
+    return np.asarray(np.searchsorted(mlc.boundaries_mm, (rows_mm[1:] + rows_mm[:-1]) / 2) - 1)
 
 
 @kernel

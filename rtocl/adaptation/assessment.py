@@ -1,0 +1,98 @@
+"""From the result of a search to a plan, with what the models say of it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rtocl._runtime.arrays import Floats
+from rtocl.adaptation.adapter import Adapter
+from rtocl.adaptation.decomposition.conditions import Condition, Conditions
+from rtocl.adaptation.decomposition.space import FeatureSpace
+from rtocl.adaptation.words import in_words
+from rtocl.optimisation.solution import relative_gap
+from rtocl.planning.plan import Plan
+from rtocl.planning.solving import without_limits
+from rtocl.risk.applied import Applied
+from rtocl.risk.result import RiskResult
+
+# Below this share of the prescription, a PTV's D95 is worth a warning.
+_COVERAGE = 0.9
+
+
+def assess(
+    adapter: Adapter, conditions: Conditions, x: Floats | None, lower_bound: float, warnings: Sequence[str]
+) -> Plan:
+    """The plan of these variables or, without any, the plan as it is."""
+    given, space = adapter.plan, adapter.space
+    workspace, baseline = given.workspace, given.original
+    if x is not None and baseline.replan is None:
+        baseline = replace(baseline, replan=without_limits(workspace, baseline, workspace.problem()).weights)
+    point = space.measure(given.variables if x is None else x)
+    risks = tuple(risk_result(space, each, point) for each in conditions.applied)
+    if given.clinical and baseline.replan is not None:
+        replanned = space.measure(baseline.replan)
+        risks = tuple(replace(r, replanned=r.applied.nominal.value(space.inputs(r.model, replanned))) for r in risks)
+    plan = replace(given, risks=risks, baseline=baseline, is_adapted=True, unchanged=x is None)
+    if x is not None:
+        objective = workspace.problem().core.value(x) + conditions.judge(point).cost
+        plan = replace(
+            plan,
+            variables=x,
+            objective=objective,
+            gap=relative_gap(objective, lower_bound),
+            solver=adapter.solver,
+            robust_goals=workspace.robust_results(x),
+            ideal_metrics=None,
+        )
+    every = [
+        *adapter.baseline_warnings,
+        *warnings,
+        *(() if x is None else adapter.check_replanning()),
+        *(
+            text
+            for each in conditions.applied
+            for text in each.warnings_for(plan.evaluator, plan.dose, plan.case.protocol)
+        ),
+        *model_notes(conditions),
+        *_coverage_warnings(plan),
+    ]
+    return replace(plan, baseline_warnings=adapter.baseline_warnings, warnings=tuple(dict.fromkeys(every)))
+
+
+def _coverage_warnings(plan: Plan) -> list[str]:
+    protocol, warnings = plan.case.protocol, []
+    for name in dict.fromkeys([plan.case.coverage.structure, *(own for own in protocol.targets if own != "GTV")]):
+        after, before = (plan.evaluator.dvh(name, dose) for dose in (plan.dose, plan.original_dose))
+        if (d95 := after.dose_at(0.95)) < min(_COVERAGE * protocol.dose_of(name), before.dose_at(0.95) - 0.5):
+            warnings.append(f"{name} D95 falls to {d95:.1f} Gy. A coverage goal in the protocol prevents that.")
+        if plan.clinical and (now := after.dose_at(0.999)) < 0.95 * (was := before.dose_at(0.999)):
+            warnings.append(f"The coldest 0.1% of {name} falls from {was:.1f} to {now:.1f} Gy. No goal holds it.")
+    return warnings
+
+
+def risk_result(space: FeatureSpace, applied: Applied, point: Floats) -> RiskResult:
+    request, nominal = applied.request, applied.nominal
+    values = [applied.value(space.inputs(applied.model, point, error)) for error in range(len(space.matrices))]
+    error = int(np.argmax(request.sign * np.array(values)))
+    before, after = (nominal.value(space.inputs(applied.model, each)) for each in (space.baseline, point))
+    scenario = nominal.worst_scenario(space.inputs(applied.model, point, error))
+    words = in_words(Condition(nominal, scenario, False, nominal.pruned(scenario), error), space, point)
+    words += f", even if each feature is off by {request.margin:g}" if request.margin else ""
+    return RiskResult(applied, before, after, words, values[error] if space.case.robust or request.margin else None)
+
+
+def model_notes(conditions: Conditions) -> list[str]:
+    return [
+        *(
+            f"The model {applied.model.name} offers a better outcome at a higher {feature}. That offer is not taken."
+            for applied, features in conditions.refused.items()
+            for feature in features
+        ),
+        *(
+            f"The patient is unlike any mixture of those that {trust.applied.model.name} was trained on, so its trust "
+            "region is of the doses alone."
+            for trust in conditions.trust
+            if trust.doses_only
+        ),
+    ]

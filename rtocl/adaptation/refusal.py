@@ -1,0 +1,51 @@
+"""The error for a limit that is out of reach."""
+
+import numpy as np
+
+from rtocl._runtime import deadline
+from rtocl.adaptation.adapter import Adapter, usable
+from rtocl.adaptation.assessment import model_notes, risk_result
+from rtocl.adaptation.decomposition.conditions import Conditions
+from rtocl.adaptation.decomposition.search import Outcome
+from rtocl.errors import InfeasibleError
+
+
+def refusal(adapter: Adapter, conditions: Conditions, outcome: Outcome) -> InfeasibleError:
+    """Why no plan meets the requests, and how near one comes."""
+    plan, space = adapter.plan, adapter.space
+    verdict, found, proven = outcome.verdict, outcome.found, bool(np.isinf(outcome.lower_bound))
+    worst = int(np.argmax(verdict.excess))
+    applied, binding = conditions.applied[worst], found.solution.binding
+    request, model, value = applied.request, applied.model, usable(applied, verdict.values[worst])
+    lines = []
+    if verdict.excess[worst] > 0:
+        noun, side, best = ("risk", "most", "lowest") if request.sign > 0 else ("benefit", "least", "highest")
+        together = " together with the other limits" if len(conditions.applied) > 1 else ""
+        together += " under set-up and range errors" if plan.case.robust else ""
+        together += f" with a margin of {request.margin:g}" if request.margin else ""
+        trusted = " within the trust region" if conditions.trust else ""
+        reached = dict(zip(space.features[::-1], found.point[::-1], strict=True))  # those without error stay
+        features = ", ".join(f"{f} {reached[f]:.2f} {f.metric.unit}" for f in dict.fromkeys(space.features))
+        lines += [
+            f"No plan has a {noun} of at {side} {request.bound:g} by {model.name}{together}{trusted}.",
+            f"For this patient: {risk_result(space, applied, found.point).constraint}.",
+            f"The {best} reachable {noun} found is {model.show(value)}, at {features}.",
+        ]
+    if not verdict.trusted:
+        lines.append("No plan found lies within the trust region without more dose to an organ.")
+    lines += [f"Goals that bind: {'; '.join(binding)}."] if binding else []
+    lines += [
+        *model_notes(conditions),
+        *applied.warnings_for(plan.evaluator, found.solution.dose, plan.case.protocol),
+    ]
+    if deadline.has_passed() and not proven:
+        lines[:1] = ["The time limit ran out before any plan met the limits. Give a longer --time-limit."]
+    else:
+        lines += [
+            "That this is out of reach is proven." if proven else "The search gave up; infeasibility is not proven.",
+            "Loosen the limit, give --max-risk lowest, or "
+            + ("give a larger --tolerance." if plan.clinical else "plan again with looser goals or other beams."),
+        ]
+    return InfeasibleError(
+        "\n".join(lines), proven=proven, goals=binding, lowest_risk=value if verdict.excess[worst] > 0 else None
+    )

@@ -1,0 +1,94 @@
+"""What makes a second question about a case cheap. It is never saved."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from rtocl._runtime import progress
+from rtocl._runtime.arrays import Floats
+from rtocl.dose.calibration import within_body
+from rtocl.dose.linear import LinearDose
+from rtocl.dose.regions import dose_region
+from rtocl.evaluation.evaluator import Evaluator
+from rtocl.optimisation.objective import mimicking
+from rtocl.optimisation.problem import Problem
+from rtocl.optimisation.solution import Solution
+from rtocl.planning.case import Case
+from rtocl.planning.goal_result import GoalResult
+from rtocl.techniques.technique import Technique
+
+
+class Workspace:
+    """The samples of the structures, the problems with their factors, and the matrices under errors.
+
+    Attributes:
+        replan: The plan that mimics a clinical dose, once it is made.
+        explored: What the last adaptation learnt, for the next one to start from.
+    """
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.evaluator = Evaluator(case.patient.structures, case.grid, case.protocol.fractions)
+        self.replan: Solution | None = None
+        self.explored: dict[Hashable, Any] = {}
+        self._problems: dict[str, Problem] = {}
+        self._error_matrices: dict[frozenset[str], tuple[LinearDose, ...]] = {}
+
+    def with_technique(self, technique: Technique) -> "Workspace":
+        """For the same grid, so that the structures need not be sampled again."""
+        other = Workspace(replace(self.case, technique=technique))
+        other.evaluator = self.evaluator
+        if technique.linear is self.case.technique.linear:
+            other._error_matrices.update(self._error_matrices)
+        return other
+
+    @cached_property
+    def matrix(self) -> LinearDose:
+        """The whole dose of the variables."""
+        return self.case.technique.linear.on_top_of(self.case.fixed_dose)
+
+    def problem(self, solver: str = "native") -> Problem:
+        if solver not in self._problems:
+            case, evaluator = self.case, self.evaluator
+            case.technique.check(solver)
+            objective = mimicking(case.mimicked, case.protocol, evaluator) if case.mimicked else None
+            make_solver = partial(case.technique.solver, solver, case.protocol)
+            self._problems[solver] = Problem(
+                self.matrix, evaluator, case.protocol, make_solver, self.for_robust_goals(), objective
+            )
+        return self._problems[solver]
+
+    def error_matrices(self, structures: Iterable[str]) -> tuple[LinearDose, ...]:
+        """The matrix in each of the case's scenarios, with only the rows that these structures need."""
+        case, wanted = self.case, frozenset(structures)
+        if not case.robust:
+            return ()
+        if known := [matrices for names, matrices in self._error_matrices.items() if wanted <= names]:
+            return known[0]
+        grid, region = dose_region(case.patient, case.protocol.beams.grid_mm)
+        read = sum(self.evaluator.sampler(name).mean_weights for name in wanted)
+        voxels = region[ndimage.maximum_filter(np.reshape(read, grid.shape) > 0, 3).ravel()[region]]
+        matrix = case.matrix.on_top_of(case.fixed_dose)
+        under = partial(matrix.under, ct=within_body(case.patient), voxels=voxels)
+        self._error_matrices[wanted] = tuple(progress.each(under, case.scenarios, "Computing error scenarios"))
+        return self._error_matrices[wanted]
+
+    def for_robust_goals(self) -> tuple[LinearDose, ...]:
+        return self.error_matrices(goal.feature.structure for goal in self.case.protocol.robust_goals)
+
+    def robust_results(self, x: Floats | None) -> tuple[GoalResult, ...]:
+        """Each robust goal at its worst; none unless the case is robust."""
+        if not self.case.robust or x is None:
+            return ()
+        names = ("no error", *map(str, self.case.scenarios))
+        matrices = dict(zip(names, (self.matrix, *self.for_robust_goals()), strict=True))
+        return tuple(
+            GoalResult.worst(
+                goal, {name: self.evaluator.measure(goal.feature, each.dose(x)) for name, each in matrices.items()}
+            )
+            for goal in self.case.protocol.robust_goals
+        )
