@@ -62,7 +62,7 @@ def test_a_failed_save_leaves_the_earlier_plan(small_plan, small_folder, tmp_pat
     ("name", "change", "message"),
     [
         ("plan.json", lambda data: data.replace(b'"format": 3', b'"format": 99', 1), "Upgrade rtocl"),
-        ("plan.json", lambda data: data.replace(b'"matrix"', b'"matrics"'), "damaged"),
+        ("plan.json", lambda data: data.replace(b'"fields"', b'"other"'), "damaged"),
         ("plan.json", lambda data: data.replace(b'"spacing_mm": [8.0', b'"spacing_mm": [9.0'), "was changed"),
         ("plan.json", lambda data: data[:-9], "not valid JSON"),
         ("matrix.npz", lambda data: data[:-1000], "damaged"),

@@ -26,7 +26,9 @@ def dose_by_beams(case, beams):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_beams_give_the_stored_dose_and_lead_back_to_the_plan(name):
     plan = rtocl.load_plan(STORED / name)
-    assert np.abs(dose_by_beams(plan.case, plan.beams) - plan.dose.values).max() < 0.005 * plan.dose.values.max()
+    # The optimiser's beams share their fluence grid, and a single beam has its own.
+    share = 0.02 if isinstance(plan.case.technique, Leaves) else 1e-5
+    assert np.abs(dose_by_beams(plan.case, plan.beams) - plan.dose.values).max() < share * plan.dose.values.max()
     assert plan.case.technique.start_from(plan.beams) == pytest.approx(plan.variables, abs=0.01)
     with pytest.raises(rtocl.InputError, match="beams to start from"):
         plan.case.technique.start_from([*plan.beams, *plan.beams])
