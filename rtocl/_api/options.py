@@ -48,6 +48,8 @@ class PlanOptions:
     time_limit_s: float | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.engine, type) and issubclass(self.engine, Engine):
+            raise InputError(f"The engine is a class. Give an instance of it: {self.engine.__name__}().")
         if self.beams is not None and self.gantry_deg:
             raise InputError("Give either --beams, to search for angles, or --gantry.")
 

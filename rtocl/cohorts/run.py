@@ -21,13 +21,13 @@ from rtocl.io.manifest import Entry, read_manifest, with_column_advice
 from rtocl.io.model_file import load_model
 from rtocl.io.staging import staged_file
 from rtocl.io.text import read_number
-from rtocl.optimisation.solvers import check_solver
 from rtocl.patient.names import name_key
 from rtocl.planning.clinical import is_clinical
 from rtocl.protocol.prescription import parse_prescription
 from rtocl.risk.context import GTV_CC
 from rtocl.risk.model import RiskModel
 from rtocl.risk.requests import LOWEST, RiskLimit
+from rtocl.techniques.choice import kind_of
 
 # What a large patient takes on a grid of 5 mm, with room to spare, and the factor on it for a robust plan.
 _PATIENT_BYTES, _ROBUST = 2e9, 3
@@ -125,8 +125,9 @@ def cohort(
         raise InputError(f"{manifest} is where the results table goes. Keep the manifest elsewhere.")
     is_clinical(baseline)
     deadline.check(time_limit_s)
-    check_solver(solver)
-    spacing = options.setup()[0].beams.grid_mm
+    usual, built = options.setup()
+    kind_of(built, usual).check(solver, robust=robust)
+    spacing = usual.beams.grid_mm
     shared = Selection(structures, ignore=ignore, accept=accept, overrides=overrides)
 
     def job(entry: Entry) -> Job:

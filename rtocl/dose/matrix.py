@@ -6,14 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from rtocl._runtime import progress, size_caps
 from rtocl._runtime.arrays import Ints
 from rtocl.dose.assembly import KEPT_ENTRIES
 from rtocl.dose.beams import Beam
 from rtocl.dose.calibration import within_body
-from rtocl.dose.engine import Engine, Field
+from rtocl.dose.engine import Engine, Field, as_deposition
 from rtocl.dose.external import ExternalPhotons, ExternalProtons
 from rtocl.dose.linear import LinearDose
 from rtocl.dose.regions import aim, dose_region
@@ -54,7 +53,7 @@ class DoseMatrix(LinearDose):
         (grid, voxels), ct = dose_region(patient, settings.grid_mm, VOXEL_BYTES), within_body(patient)
         fields = place_fields(ct, patient, settings, engine, given)
         check_size(engine, fields, grid, voxels)
-        return cls(grid, engine.deposit(ct, fields, grid, voxels), fields, engine)
+        return cls(grid, engine.deposition(ct, fields, grid, voxels), fields, engine)
 
     @classmethod
     def from_array(cls, values: Any, grid: Grid, *, modality: str = "proton") -> "DoseMatrix":
@@ -72,13 +71,9 @@ class DoseMatrix(LinearDose):
         engines = {kind.modality: kind for kind in (ExternalProtons, ExternalPhotons)}
         if modality not in engines:
             raise InputError(f"There is no modality '{modality}'. Use proton or photon.")
-        given = sparse.csr_array(values, dtype=np.float32)
-        if given.ndim != 2 or given.shape[0] != grid.voxels or not given.nnz:
-            raise InputError(f"The matrix has the shape {given.shape}. Give a row for each of {grid.voxels} voxels.")
-        if not np.all(np.isfinite(given.data) & (given.data >= 0)):
-            raise InputError("The matrix has an entry that is negative or not finite. Give doses of 0 or more.")
-        arrays = given.data, given.indices.astype(np.int32), given.indptr.astype(np.int32)
-        return cls(grid, sparse.csr_array(arrays, shape=given.shape), (), engines[modality]())
+        if not (given := as_deposition(values, grid)).nnz:
+            raise InputError(f"The matrix of the shape {given.shape} has no dose. Give a row for each voxel, in Gy.")
+        return cls(grid, given, (), engines[modality]())
 
     @property
     def beamlets(self) -> int:
@@ -99,7 +94,9 @@ class DoseMatrix(LinearDose):
     def under(self, scenario: ErrorScenario, ct: Image, voxels: Ints) -> "DoseMatrix":
         """The same beamlets under set-up and range errors, in some voxels."""
         fields = tuple(map(scenario.moved, self.fields))
-        return replace(self, values=self.engine.deposit(ct, fields, self.grid, voxels, scenario.density), fields=fields)
+        return replace(
+            self, values=self.engine.deposition(ct, fields, self.grid, voxels, scenario.density), fields=fields
+        )
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class WeightedField(TreatmentBeam):
         return replace(self, field=scenario.moved(self.field))
 
     def dose(self, ct: Image, grid: Grid, voxels: Ints, density: float = 1.0) -> Floats:
-        matrix = self.engine.deposit(ct, [self.field], grid, voxels, density)
+        matrix = self.engine.deposition(ct, [self.field], grid, voxels, density)
         return multiply(matrix, np.ascontiguousarray(self.weights, dtype=float))[voxels]
 
 

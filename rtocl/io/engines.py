@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
@@ -10,7 +11,7 @@ import numpy as np
 
 from rtocl.dose.beams import Beam
 from rtocl.dose.calibration import Calibration
-from rtocl.dose.engine import Engine, Field
+from rtocl.dose.engine import UNCHECKED, Engine, Field
 from rtocl.dose.external import ExternalPhotons, ExternalProtons
 from rtocl.dose.mcsquare.engine import MonteCarlo
 from rtocl.dose.mcsquare.installation import find_program
@@ -44,6 +45,8 @@ def make_engine(
         raise InputError(
             f"The engine {type(engine).__name__} is not one of {modality}s. Give another, or its modality."
         )
+    else:
+        _check_storable(engine)
     if machine and modality != "proton":
         raise InputError(f"{machine}: only protons take a beam model. Leave out --machine for the generic 6 MV beam.")
     if primaries is not None and not isinstance(engine, MonteCarlo):
@@ -58,19 +61,33 @@ def make_engine(
     return replace(engine, **{key: value for key, value in given.items() if value is not None})
 
 
+def _check_storable(engine: Engine) -> None:
+    """An engine is copied and saved by its fields. Any other setting would be lost, and the dose wrong."""
+    with suppress(TypeError, ValueError):
+        if vars(restored_engine(json.loads(json.dumps(stored_engine(engine))))) == vars(engine):
+            return
+    raise InputError(
+        f"The engine {type(engine).__name__} cannot be saved with a plan. Make it a frozen dataclass, and each of its "
+        "settings a field that holds a number, a text or a tuple of those."
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class _NotLoaded:
     """It stands for a user's own engine whose class this process lacks, so that the plan still opens."""
 
     method = "engine of the user's own"
-    caveats: ClassVar[tuple[str, ...]] = ("The dose is from an engine of the user's own. rtocl has not checked it.",)
+    caveats: ClassVar[tuple[str, ...]] = (UNCHECKED,)
     leaf_caveats: ClassVar[tuple[str, ...]] = caveats
 
     stored: str
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         name = json.loads(self.stored)["class"]
-        raise InputError(f"This needs the plan's dose engine, {name}. Import it in Python before the plan is opened.")
+        raise InputError(
+            f"This needs the plan's dose engine, {name}. Import it, with the fields that it had, before the plan is "
+            "opened."
+        )
 
     deposit = views = _refuse
 
@@ -82,8 +99,7 @@ class _PhotonsNotLoaded(_NotLoaded, PhotonEngine):
 
 @dataclass(frozen=True, kw_only=True)
 class _ProtonsNotLoaded(_NotLoaded, ProtonEngine):
-    def __str__(self) -> str:
-        return self._described(self.method)
+    pass
 
 
 def _class_name(kind: type) -> str:
@@ -116,7 +132,8 @@ def restored_engine(stored: dict[str, Any]) -> Engine:
     if not own:
         return _BUILT_IN[modality, name](**parts)
     if found := [kind for kind in _imported(Engine) if _class_name(kind) == own]:
-        return found[-1](**parts)
+        with suppress(TypeError):  # its fields have changed
+            return found[-1](**parts)
     absent = _PhotonsNotLoaded if modality == "photon" else _ProtonsNotLoaded
     return absent(
         stored=json.dumps(stored), **{each.name: parts[each.name] for each in fields(absent) if each.name in parts}

@@ -91,7 +91,7 @@ class _Trials:
         except InputError:  # the protons do not reach the target from there
             return None
         with progress.listening(lambda *_: None):
-            return fields[0], self._engine.deposit(self._ct, fields, self._grid, self._voxels)
+            return fields[0], self._engine.deposition(self._ct, fields, self._grid, self._voxels)
 
     def _solve(self, angles: Angles) -> tuple[Core, Floats]:
         fields, parts = zip(*filter(None, map(self._beams.get, angles)), strict=True)

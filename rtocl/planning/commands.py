@@ -41,7 +41,8 @@ def adapt_commands(
     earlier: Sequence[str], requests: Sequence[Request], context: Mapping[str, Any], options: Sequence[str]
 ) -> tuple[str, ...]:
     """A command gives all its limits the same settings. Limits that differ in them follow one another."""
-    commands = tuple(earlier)
+    if not (commands := tuple(earlier)):  # as after a matrix or an engine of the user's own
+        return ()
     for settings, alike in itertools.groupby(requests, _settings):
         words = [word for request in alike for word in _request(request)]
         commands = _followed(commands, "adapt", [*words, *settings, *_facts(context), *options])
@@ -57,6 +58,8 @@ def sweep_commands(
     options: Sequence[str],
 ) -> tuple[str, ...]:
     """Without `max_risks`, the context is swept under the limit's own."""
+    if not earlier:
+        return ()
     steps = {name: _steps(values) if values else "" for name, values in vary.items()}
     # One number on the command line asks for a sweep of the context.
     limits = str(limit.max_risk) if max_risks is None else _steps(max_risks) if len(set(max_risks)) > 1 else None

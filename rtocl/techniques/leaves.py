@@ -44,6 +44,7 @@ class Leaves(Technique):
 
     @classmethod
     def of(cls, patient: Patient, protocol: Protocol, engine: PhotonEngine, given: Given = ()) -> "Leaves":
+        engine.check_leaves()
         grid, voxels = dose_region(patient, protocol.beams.grid_mm, VOXEL_BYTES)
         fields = place_fields(within_body(patient), patient, protocol.beams, engine, given)
         check_size(engine, fields, grid, voxels)  # of the ideal plan
@@ -72,7 +73,7 @@ class Leaves(Technique):
 
     def ideal(self) -> Technique:
         own = self.apertures
-        values = own.engine.deposit(within_body(own.patient), self.fields, own.grid, own.voxels)
+        values = own.engine.deposition(within_body(own.patient), self.fields, own.grid, own.voxels)
         return Beamlets(DoseMatrix(own.grid, values, self.fields, own.engine))
 
     def describe(self, x: Floats, protocol: Protocol) -> str:

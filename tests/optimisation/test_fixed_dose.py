@@ -46,7 +46,12 @@ def test_the_optimum_is_that_of_a_model_written_out_here(small_plan, terms):
 
 @pytest.mark.parametrize(
     ("goal", "limit"),
-    [("Body Dmax <= {} Gy", 68), ("PTV D95 >= {} Gy", 63.5), ("PTV gEUD(20) <= {} Gy", 63), ("GTV Dmin >= {} Gy", 65.5)],
+    [
+        ("Body Dmax <= {} Gy", 68),
+        ("PTV D95 >= {} Gy", 63.5),
+        ("PTV gEUD(20) <= {} Gy", 63),
+        ("GTV Dmin >= {} Gy", 65.5),
+    ],
 )
 def test_each_kind_of_row_counts_it(small_plan, goal, limit):
     plan, _ = on_top(small_plan, 0.5 * small_plan.dose.values, [goal.format(limit)])

@@ -1,6 +1,5 @@
 """Photons: what their engines share, the pencil beam, and an ideal fluence as a treatment beam."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -17,6 +16,7 @@ from rtocl.dose.photon.machine import GENERIC_LINAC, BeamModel, PhotonMachine
 from rtocl.dose.photon.views import FluenceDose, FluenceGrid, Views
 from rtocl.dose.settings import BeamSettings
 from rtocl.dose.treatment_beam import WeightedField
+from rtocl.errors import InputError
 from rtocl.patient.grid import Grid, Image
 
 
@@ -25,13 +25,11 @@ class PhotonEngine(Engine[PhotonField]):
     """A weight of 1 is 100 MU. `caveats` are for ideal fluences, and `leaf_caveats` for a plan with leaves.
 
     Attributes:
-        method: What reports call the calculation.
         energy: The name of one of the machine's.
     """
 
     modality = "photon"
     fan_deg = (-105, -70, -35, 0, 35, 70, 105)
-    method: ClassVar[str]
     leaf_caveats: ClassVar[tuple[str, ...]] = ()
 
     machine: PhotonMachine = GENERIC_LINAC
@@ -71,7 +69,12 @@ class PhotonEngine(Engine[PhotonField]):
     def treatment_beam(self, field: PhotonField, weights: Floats) -> "Fluence":
         return Fluence(self, field, weights)
 
-    @abstractmethod
+    def check_leaves(self) -> None:
+        """With a `deposit` of the user's and the `views` of rtocl, leaves would get another engine's dose."""
+        kind = type(self)
+        if kind.views is PhotonEngine.views or (kind.user_defines("deposit") and not kind.user_defines("views")):
+            raise InputError(f"The engine {kind.__name__} has no views of its own, which leaves need. Define them.")
+
     def views(
         self,
         ct: Image,
@@ -82,6 +85,7 @@ class PhotonEngine(Engine[PhotonField]):
         density: float = 1.0,
     ) -> FluenceDose:
         """What gives the dose of leaves, with a view for each of the beams."""
+        raise NotImplementedError("only an engine that passes check_leaves is asked")
 
 
 class PhotonPencilBeam(PhotonEngine):

@@ -32,6 +32,9 @@ class ProtonEngine(Engine[ProtonField]):
 
     machine: ProtonMachine = GENERIC_MACHINE
 
+    def __str__(self) -> str:
+        return self._described(self.method)
+
     def _described(self, method: str) -> str:
         return f"proton {method}, {self.machine.name} machine, {self.calibration.name} CT calibration, RBE {RBE}"
 
@@ -58,14 +61,12 @@ class ProtonEngine(Engine[ProtonField]):
 
 class ProtonPencilBeam(ProtonEngine):
     name = "pencil"
+    method = "pencil beam"
     caveats = (
         "The dose is from a pencil beam; rtocl verify measures its error by Monte Carlo. "
         "The couch and motion are not modelled.",
     )
     lung_caveats = ("In three lung patients, this pencil beam put the mean PTV dose 0.3 to 1.1% above Monte Carlo's.",)
-
-    def __str__(self) -> str:
-        return self._described("pencil beam")
 
     def deposit(
         self, ct: Image, fields: Sequence[ProtonField], grid: Grid, voxels: Ints, density: float = 1.0

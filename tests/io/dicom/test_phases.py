@@ -6,9 +6,9 @@ import shutil
 import numpy as np
 import pydicom
 import pytest
+from rtocl.io.dicom.clinical import Treated
 
 import rtocl
-from rtocl.io.dicom.clinical import Treated
 from rtocl.io.dicom.elements import item
 from rtocl.io.dicom.files import open_file
 from rtocl.io.dicom.plan_facts import PlanFacts
