@@ -55,7 +55,7 @@ def sweep_commands(
     max_risks: Sequence[float] | None,
     vary: Mapping[str, Sequence[Any] | None],
     context: Mapping[str, Any],
-    options: Sequence[str],
+    options: Sequence[str] = (),
 ) -> tuple[str, ...]:
     """Without `max_risks`, the context is swept under the limit's own."""
     if not earlier:

@@ -10,7 +10,6 @@ import pytest
 from pydicom import uid
 
 import rtocl
-from rtocl.dose.calibration import GENERIC_CALIBRATION
 from rtocl.dose.photon.engine import PhotonPencilBeam
 from rtocl.dose.photon.machine import GENERIC_LINAC
 from rtocl.io.dicom.elements import header, item
@@ -103,8 +102,8 @@ def read(plan, **options):
 
 def dose(plan):
     """In a cube of water around the isocentre."""
-    medium = GENERIC_CALIBRATION.apply(Image(GRID, np.zeros(GRID.shape, dtype=np.int16)))
-    return read(plan).dose(medium, GRID, np.arange(GRID.voxels)).reshape(GRID.shape)
+    ct = Image(GRID, np.zeros(GRID.shape, dtype=np.int16))
+    return read(plan).dose(ct, GRID, np.arange(GRID.voxels)).reshape(GRID.shape)
 
 
 def differ(a, b):

@@ -14,6 +14,7 @@ from rtocl.io.dicom.files import open_file
 from rtocl.io.dicom.ion_plan import IonPlan
 from rtocl.io.dicom.write import write_plan_dicom, write_synthetic_patient
 from rtocl.patient.synthetic import make_thorax
+from rtocl.techniques.beamlets import GivenMatrix
 from tests.helpers import SMALL_THORAX, file_of, lacks, run, write_protocol
 from tests.io.dicom import forms
 
@@ -94,7 +95,9 @@ def test_a_clinical_dose_keeps_its_type_and_its_particle(
 
 def test_a_matrix_of_your_own_is_exported_as_its_particle(small_patient, small_protocol, small_plan, tmp_path):
     matrix = rtocl.DoseMatrix.from_array(small_plan.matrix.values, small_plan.matrix.grid, modality="proton")
-    write_plan_dicom(replace(small_plan, case=replace(small_plan.case, matrix=matrix)), tmp_path / "out")
+    write_plan_dicom(
+        replace(small_plan, case=replace(small_plan.case, technique=GivenMatrix(matrix))), tmp_path / "out"
+    )
     _, plan, dose = valid(tmp_path / "out")
     assert (dose.DoseType, plan.SOPClassUID) == ("EFFECTIVE", pydicom.uid.RTIonPlanStorage)
 

@@ -6,12 +6,13 @@ import shutil
 import numpy as np
 import pydicom
 import pytest
-from rtocl.io.dicom.clinical import Treated
 
 import rtocl
+from rtocl.io.dicom.clinic_beams import clinic_beams
 from rtocl.io.dicom.elements import item
 from rtocl.io.dicom.files import open_file
 from rtocl.io.dicom.plan_facts import PlanFacts
+from rtocl.io.dicom.treated import Treated
 from tests.helpers import file_of, remedy, run
 from tests.io.dicom.exports import gray, heights, piece, prescribed, set_gray
 
@@ -207,8 +208,8 @@ def test_imaging_fields_are_not_the_clinics_beams(six_mv, tmp_path, form):
             beam.ControlPointSequence[0].NominalBeamEnergy = 2.5
     six_mv.save_as(tmp_path / "RP.dcm")
     treated = Treated(None, [PlanFacts(open_file(tmp_path / "RP.dcm", "RTPLAN"))], None, "photon")
-    beams, _ = treated.beams(rtocl.io.engines.make_engine("photon", "pencil", None, None, None))
-    assert [beam.gantry_deg for beam in beams.given] == [15, 190, 280]
+    beams, _ = clinic_beams(treated, rtocl.io.engines.make_engine("photon", "pencil", None, None, None))
+    assert [beam.gantry_deg for beam in beams.directions] == [15, 190, 280]
 
 
 def test_few_mu_beside_a_stereotactic_group_still_treat_and_a_plan_of_images_does_not(six_mv, real_dicom, tmp_path):
