@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rtocl._runtime import deadline
 from rtocl._runtime.arguments import as_list
 from rtocl._runtime.flags import flags
 from rtocl.adaptation.adapt import adapt_plan
@@ -73,7 +72,7 @@ def adapt(
         True
     """
     requests, facts, plan = as_list(limits), context or {}, _as_plan(plan, accept)
-    with deadline.within(time_limit_s):
+    with plan.workspace.searching(time_limit_s):
         adapted = adapt_plan(plan, requests, facts, solver, method, robust)
     options = flags(robust=bool(robust), solver=solver, method=None if method == "decomposition" else method)
     options += flags(accept=sorted(accepted_checks(accept)))
@@ -130,7 +129,7 @@ def sweep(
     limit = RiskLimit(model, first, alpha=alpha, trust_region=trust_region)
     lists = {name: None if values is None else list(values) for name, values in vary.items()} if vary else None
     swept, plan = limits if several else None, _as_plan(plan, accept)
-    with deadline.within(time_limit_s):
+    with plan.workspace.searching(time_limit_s):
         result = sweep_plan(plan, limit, swept, lists, context or {})
     accepted = flags(accept=sorted(accepted_checks(accept)))
     facts = commands.used_facts(context or {}, [model, *(each.model for each in plan.risks)])

@@ -3,10 +3,10 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
-from rtocl.errors import InputError
+from rtocl.errors import InfeasibleError, InputError
 
 _end: ContextVar[float] = ContextVar("end", default=math.inf)
 
@@ -27,13 +27,9 @@ def within(seconds: float | None) -> Iterator[None]:
         _end.reset(token)
 
 
-@contextmanager
-def suspended() -> Iterator[None]:
-    token = _end.set(math.inf)
-    try:
-        yield
-    finally:
-        _end.reset(token)
+def share(part: float) -> AbstractContextManager[None]:
+    """For one stage of a search: this part of the time that is left."""
+    return within(None if (left := seconds_left()) is None else part * left)
 
 
 def seconds_left() -> float | None:
@@ -48,3 +44,8 @@ def has_passed() -> bool:
 def warnings() -> list[str]:
     """For the result of a search that has just ended."""
     return ["The time limit ended the search. This is the best verified result found by then."] * has_passed()
+
+
+def ran_out(before: str) -> InfeasibleError:
+    """It names no goal and no lowest risk, since a search that was cut short shows nothing about those."""
+    return InfeasibleError(f"The time limit ran out before {before}. Give a longer --time-limit.")

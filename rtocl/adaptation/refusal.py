@@ -14,6 +14,8 @@ def refusal(adapter: Adapter, conditions: Conditions, outcome: Outcome) -> Infea
     """Why no plan meets the requests, and how near one comes."""
     plan, space = adapter.plan, adapter.space
     verdict, found, proven = outcome.verdict, outcome.found, bool(np.isinf(outcome.lower_bound))
+    if deadline.has_passed() and not proven:
+        return deadline.ran_out("any plan met the limits")
     worst = int(np.argmax(verdict.excess))
     applied, binding = conditions.applied[worst], found.solution.binding
     request, model, value = applied.request, applied.model, usable(applied, verdict.values[worst])
@@ -38,14 +40,11 @@ def refusal(adapter: Adapter, conditions: Conditions, outcome: Outcome) -> Infea
         *model_notes(conditions),
         *applied.warnings_for(plan.evaluator, found.solution.dose, plan.case.protocol),
     ]
-    if deadline.has_passed() and not proven:
-        lines[:1] = ["The time limit ran out before any plan met the limits. Give a longer --time-limit."]
-    else:
-        lines += [
-            "That this is out of reach is proven." if proven else "The search gave up; infeasibility is not proven.",
-            "Loosen the limit, give --max-risk lowest, or "
-            + ("give a larger --tolerance." if plan.clinical else "plan again with looser goals or other beams."),
-        ]
+    remedy = "give a larger --tolerance" if plan.clinical else "plan again with looser goals or other beams"
+    lines += [
+        "That this is out of reach is proven." if proven else "The search gave up; infeasibility is not proven.",
+        f"Loosen the limit, give --max-risk lowest, or {remedy}.",
+    ]
     return InfeasibleError(
         "\n".join(lines), proven=proven, goals=binding, lowest_risk=value if verdict.excess[worst] > 0 else None
     )

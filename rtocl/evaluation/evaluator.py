@@ -15,11 +15,13 @@ from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.evaluation.phases import CourseDose
 from rtocl.evaluation.probe import Probe
 from rtocl.evaluation.sampling import extreme_candidates, volume_samples
+from rtocl.patient import algebra
 from rtocl.patient.grid import Grid, Image
-from rtocl.patient.names import why_missing
+from rtocl.patient.names import quoted, spelling, why_missing
 from rtocl.patient.structure import Structure
 
 _BINS = 4096
+_D2CM_MM = 20.0
 
 
 class Sampler:
@@ -166,6 +168,8 @@ class DVH:
                 return (
                     0.0 if np.isinf(logs.max()) else float(np.exp(logsumexp(logs, b=self.sampler.shares) / parameter))
                 )
+            case _:
+                raise InputError(f"{metric} is no metric of one structure's DVH. It is measured only in a plan.")
 
 
 class SampledDVH(DVH):
@@ -181,9 +185,20 @@ class SampledDVH(DVH):
 
 
 class Evaluator:
-    """Measures doses in a set of structures, each sampled once for a grid, on first use."""
+    """Measures doses in a set of structures, each sampled once for a grid, on first use.
 
-    def __init__(self, structures: Mapping[str, Structure], grid: Grid, fractions: int = 0) -> None:
+    Attributes:
+        prescription: The dose of each target, for the metrics of the dose around it.
+    """
+
+    def __init__(
+        self,
+        structures: Mapping[str, Structure],
+        grid: Grid,
+        fractions: int = 0,
+        prescription: Mapping[str, float] | None = None,
+    ) -> None:
+        self.prescription = prescription or {}
         self.fractions = fractions
         self.structures = structures
         self.grid = grid
@@ -194,12 +209,12 @@ class Evaluator:
         """The same for another grid. A dose is measured on its own, since resampling would smooth it."""
         if grid == self.grid:
             return self
-        return self._others.setdefault(grid, Evaluator(self.structures, grid, self.fractions))
+        return self._others.setdefault(grid, Evaluator(self.structures, grid, self.fractions, self.prescription))
 
     def sampler(self, name: str) -> Sampler:
-        if name not in self.structures:
-            raise InputError(why_missing(name, self.structures))
         if name not in self._samplers:
+            if name not in self.structures:
+                raise InputError(why_missing(name, self.structures))
             self._samplers[name] = Sampler(self.structures[name], self.grid, self.fractions)
         return self._samplers[name]
 
@@ -211,4 +226,24 @@ class Evaluator:
         return self.on(dose.grid).sampler(name).dvh(dose)
 
     def measure(self, feature: Feature, dose: Image) -> float:
-        return self.dvh(feature.structure, dose).metric(feature.metric)
+        own = self.on(dose.grid)
+        plain, divisor = own.plain(feature)
+        return own.dvh(plain.structure, dose).metric(plain.metric) / divisor
+
+    def plain(self, feature: Feature) -> tuple[Feature, float]:
+        """A metric of the dose around a target as one of a DVH, and what that is divided by. Any other as it is."""
+        name, kind = feature.structure, feature.metric.kind
+        if not feature.metric.is_around:
+            return feature, 1.0
+        target = self.sampler(name).structure
+        if not (prescribed := spelling(name, self.prescription)):
+            raise InputError(f"{feature} needs a target with a prescription. Name one of {quoted(self.prescription)}.")
+        if kind != "D2cm":
+            level_gy = self.prescription[prescribed] * (0.5 if kind == "R50" else 1)
+            return Feature("Body", Metric("Vcc", level_gy)), target.volume_cc
+        if (beyond := f"Body - ({name} + {_D2CM_MM:g} mm)") not in self._samplers:
+            near = algebra.expand(target, _D2CM_MM, algebra.own_slices(target, _D2CM_MM))
+            if not (rest := algebra.difference(self.sampler("Body").structure, near)).slabs:
+                raise InputError(f"No part of the body lies 2 cm from {name}, so it has no D2cm.")
+            self._samplers[beyond] = Sampler(rest, self.grid, self.fractions)
+        return Feature(beyond, Metric("Dmax")), 1.0

@@ -8,7 +8,9 @@ from rtocl._runtime.quantities import NUMBER, check_size, convert, excerpt, plai
 from rtocl.errors import InputError
 from rtocl.evaluation.fractionation import Correction
 
-Kind = Literal["Volume", "Dmean", "Dmin", "Dmax", "D", "Dcc", "V", "Vcc", "gEUD", "CV", "CVcc", "DCcc"]
+Kind = Literal[
+    "Volume", "Dmean", "Dmin", "Dmax", "D", "Dcc", "V", "Vcc", "gEUD", "CV", "CVcc", "DCcc", "R50", "CI", "D2cm"
+]
 
 HIGHEST_DOSE_GY = 250.0
 # The BED of a stereotactic course is several times its physical dose.
@@ -29,13 +31,18 @@ _FORMS: dict[Kind, tuple[str, str]] = {  # spelling, unit
     "CVcc": ("CV{:g}cc", "cc"),
     "DCcc": ("DC{:g}cc", "Gy"),
     "gEUD": ("gEUD({:g})", "Gy"),
+    "R50": ("R50", ""),
+    "CI": ("CI", ""),
+    "D2cm": ("D2cm", "Gy"),
 }
+# Those of the dose around a target, as the RTOG's stereotactic trials define them.
+_AROUND: dict[str, Kind] = {"r50": "R50", "r50%": "R50", "ci": "CI", "d2cm": "D2cm"}
 _NAMED: dict[str, Kind] = {"volume": "Volume", "mean": "Dmean", "min": "Dmin", "max": "Dmax"}
 _IN_CC: dict[Kind, Kind] = {"V": "Vcc", "CV": "CVcc"}
 _CC = r"cc|ml|cm\^?3"
 # These match text in lower case, without spaces.
 _HEAD = re.compile(
-    rf"(?P<name>volume|d?(?:mean|min|max))|g?eud\((?:a=)?(?P<exponent>[^()]+)\)"
+    rf"(?P<around>r50%?|ci|d2cm)|(?P<name>volume|d?(?:mean|min|max))|g?eud\((?:a=)?(?P<exponent>[^()]+)\)"
     rf"|(?P<dose>dc?)(?P<volume>{NUMBER})(?P<volume_unit>%|{_CC})?"
     rf"|(?P<share>c?v)(?P<level>{NUMBER})(?P<level_unit>%|c?gye?|cge)?(?P<cc>{_CC})?"
 )
@@ -51,6 +58,8 @@ class Metric:
     `D98` and `D0.03cc` are the least dose in the hottest 98% and 0.03 cc. `V20` and `V20cc` are the volume that
     receives at least 20 Gy. `gEUD(a)` is (mean of dose^a)^(1/a). `CV20` is the volume that receives less than 20 Gy,
     and `DC700cc` the highest dose in the coldest 700 cc. `Dmean:EQD2(3)` is of fraction-corrected dose.
+    `CI` and `R50` are the volumes that get a target's prescription and half of it, over the target's own. `D2cm` is the
+    highest dose 2 cm or more from the target.
     """
 
     kind: Kind
@@ -71,6 +80,11 @@ class Metric:
     @property
     def unit(self) -> str:
         return _FORMS[self.kind][1]
+
+    @property
+    def is_around(self) -> bool:
+        """Whether it is of the dose around its structure, which has to be a target of a plan."""
+        return self.kind in _AROUND.values()
 
     @property
     def highest_dose_gy(self) -> float:
@@ -121,6 +135,10 @@ class TypedMetric:
     def parse(cls, text: str, shared: Correction | None = None) -> "TypedMetric":
         """A metric that can be measured without a prescription. `shared` settles the alpha/beta of EQD2Gy."""
         typed = cls.read(text, shared)
+        if typed.metric.is_around:
+            raise InputError(
+                f"{typed.metric} is measured only in a plan, whose goals can name it. Give another metric."
+            )
         if typed.level_unit == "%" or (typed.unit == "%" and typed.metric.unit == "Gy"):
             raise InputError(f"'{excerpt(text)}' has a dose in %, which only a goal can have. Give it in Gy or cGy.")
         if convert(1, typed.metric.unit, typed.unit) is None:
@@ -155,6 +173,8 @@ class TypedMetric:
                     f"unit, like {kind}Gy(3)."
                 )
         metric, unit = _metric(head, excerpt(text)).of(next(iter(corrections), None)), unit_name(tail["unit"] or "")
+        if metric.is_around and metric.correction:
+            raise InputError(f"'{excerpt(text)}' is of physical dose. Leave out the correction.")
         level_unit = head["level_unit"] and ("%" if head["level_unit"] == "%" else "Gy")
         return cls(metric.in_cc() if unit in ("cc", "l") else metric, unit, level_unit or "")
 
@@ -195,6 +215,8 @@ def _compact(text: str) -> str:
 
 
 def _metric(head: re.Match[str], text: str) -> Metric:
+    if head["around"]:
+        return Metric(_AROUND[head["around"]])
     if head["name"]:
         return Metric(_NAMED[head["name"].removeprefix("d")])
     if head["exponent"]:
@@ -232,6 +254,8 @@ class Feature:
         return f"{self.structure} {self.metric}"
 
 
+NEAR_MINIMUM = Metric("D", 99.9)
+STEREOTACTIC_METRICS = (Metric("CI"), Metric("R50"), Metric("D2cm"))
 STANDARD_METRICS = tuple(
     map(Metric.parse, ["Volume", "Dmean", "Dmin", "Dmax", "D98", "D95", "D50", "D2", "D0.03cc", "V5", "V20", "V60"])
 )

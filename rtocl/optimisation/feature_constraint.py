@@ -135,6 +135,11 @@ def constraint_on(
 def constraint_for(goal: Goal, matrix: LinearDose, evaluator: Evaluator) -> Constraint | None:
     """The constraint that stands for a goal, or None if every dose meets it."""
     metric = goal.feature.metric
+    if metric.is_around:
+        feature, divisor = evaluator.plain(goal.feature)
+        if constraint := constraint_for(Goal(feature, goal.upper, goal.limit * divisor), matrix, evaluator):
+            constraint.label = str(goal)
+        return constraint
     if metric.kind in ("Dmean", "gEUD"):
         sign = 1.0 if goal.upper else -1.0
         return constraint_on(str(goal), {goal.feature: sign}, sign * goal.limit, matrix, evaluator)

@@ -96,6 +96,15 @@ class Problem:
             weights, cutoff
         )
 
+    def as_it_is(self, weights: Floats) -> Solution:
+        """A plan as a solution, without any search."""
+        reached = (self.as_reached(goal, self.matrix.dose(weights)) for goal in self.protocol.soft_goals)
+        soft_goals = [each for each in reached if each]
+        rounds = ExactRounds(
+            self.matrix, self.core, self.solver, self.goal_constraints(), (), soft_goals, FIRST_PENALTY
+        )
+        return rounds.verdict(weights)
+
     def solve_first(self) -> Solution:
         """The best plan under the goals alone.
 

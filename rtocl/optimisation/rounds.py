@@ -63,6 +63,10 @@ class Rounds(ABC):
         with one_blas_thread():
             return self._run(weights, cutoff)
 
+    def verdict(self, weights: Floats) -> Solution:
+        """On a plan as it is."""
+        return self._judge(weights)
+
     def _run(self, weights: Floats | None, cutoff: float) -> Solution:
         found: list[Solution] = []
         best: Solution | None = None

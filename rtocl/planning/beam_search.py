@@ -40,13 +40,19 @@ def search_beams(patient: Patient, protocol: Protocol, engine: Engine, count: in
         raise InputError(f"A search for {count} beams is not possible. Give --beams 1 to {_MOST_BEAMS}.")
     usual = choose_angles(patient, protocol.beams, engine)[0]
     trials = _Trials(patient, protocol, engine)
-    spread = trials.usable([float(angle) for angle in range(0, 360, _STEP_DEG * (2 if count <= 9 else 1))])
+    spread = []
+    for degrees in range(0, 360, _STEP_DEG * (2 if count <= 9 else 1)):
+        if deadline.has_passed() and len(usual) == count:
+            return [usual]
+        spread += trials.usable([float(degrees)])
     if len(spread) < count:
         raise InputError(f"Only {len(spread)} of the angles tried can reach the targets. Give fewer --beams.")
     best = tuple(spread)
     while len(best) > count:
         progress.report("Searching for beams", 1 - len(best) / len(spread))
         shares = trials.shares(best)
+        if deadline.has_passed():  # an unfinished plan says little of its beams
+            return [usual if len(usual) == count else tuple(best[k * len(best) // count] for k in range(count))]
         best = tuple(sorted(sorted(best, key=shares.__getitem__)[(len(best) - count + 2) // 3 :]))
     is_rival = len(usual) == count
     best = min([best, usual] if is_rival and len(trials.usable(usual)) == count else [best], key=trials.score)
@@ -72,7 +78,7 @@ class _Trials:
         self._grid, self._voxels = dose_region(patient, min(_COARSER * own.grid_mm, 20))
         self._ct, ((self._beam,), target) = within_body(patient), aim(patient, self._settings, ())
         self._target = target[::3]
-        self._evaluator = Evaluator(patient.structures, self._grid, protocol.fractions)
+        self._evaluator = Evaluator(patient.structures, self._grid, protocol.fractions, protocol.targets)
         self._evaluator.prepare(protocol.structures)
         self._objective = Objective.of(protocol, self._evaluator)
         self._beams: dict[float, tuple[Field, sparse.csr_array] | None] = {}

@@ -24,6 +24,10 @@ from rtocl.protocol.protocol import Protocol
 from rtocl.protocol.tailoring import tailor
 from rtocl.techniques.choice import DoseSource, kind_of, make_technique
 
+# Of a time limit, the search for beams gets this share.
+_SEARCH_SHARE = 0.4
+_CUT_SHORT = "The time limit ended the search for beams. These are the best angles found by then."
+
 
 def make_plan(
     patient: Patient,
@@ -52,9 +56,13 @@ def make_plan(
         choices = [protocol.beams.gantry_deg]
         if beams is not None and isinstance(source, Engine):
             patient = with_overrides(patient, source.calibration)
-            choices = search_beams(patient, protocol, source, beams)
-        plans, refusals = [], []
+            with deadline.share(_SEARCH_SHARE):
+                choices = search_beams(patient, protocol, source, beams)
+                warnings += [_CUT_SHORT] if deadline.has_passed() else []
+        plans, refusals = list[Plan](), list[InfeasibleError]()
         for angles in choices:
+            if (plans or refusals) and deadline.has_passed():
+                break
             own = replace(protocol, beams=replace(protocol.beams, gantry_deg=angles))
             try:
                 plans.append(_solved(patient, own, source, solver, robust, time_limit_s))

@@ -16,7 +16,7 @@ from rtocl.evaluation.completeness import shortfall
 from rtocl.evaluation.evaluator import Evaluator, Sampler
 from rtocl.evaluation.fractionation import check_fractions
 from rtocl.evaluation.indices import target_indices
-from rtocl.evaluation.metrics import STANDARD_METRICS, Feature, Metric
+from rtocl.evaluation.metrics import NEAR_MINIMUM, STANDARD_METRICS, STEREOTACTIC_METRICS, Feature, Metric
 from rtocl.evaluation.phases import CourseDose
 from rtocl.optimisation.problem import OPTIMAL_GAP
 from rtocl.patient import algebra
@@ -172,7 +172,16 @@ class Plan(Result):
         goals = (*protocol.goals, *protocol.soft_goals, *protocol.goals_under_errors, *protocol.robust_goals)
         goals += self.clinical.protocol_goals if self.clinical else ()
         read = [each.feature for result in self.risks for each in result.model.dose.values()]
-        return [*(goal.feature for goal in goals), *read]
+        return [*(goal.feature for goal in goals), *read, *self.shown_features]
+
+    @property
+    def shown_features(self) -> list[Feature]:
+        """Each target's near-minimum dose and, in a stereotactic course, the dose around the main one."""
+        protocol, main = self.case.protocol, self.case.coverage.structure
+        features = [Feature(name, NEAR_MINIMUM) for name in self.case.patient.targets if name != "GTV" or name == main]
+        if main in protocol.targets and protocol.is_stereotactic:
+            features += [Feature(main, metric) for metric in STEREOTACTIC_METRICS]
+        return features
 
     @property
     def matrix(self) -> DoseMatrix:
@@ -200,8 +209,8 @@ class Plan(Result):
         names, features = self.structures, self._features()
 
         def row(name: str) -> dict[str, float]:
-            dvh, own = self.evaluator.dvh(name, dose), [each.metric for each in features if each.structure == name]
-            return {str(metric): dvh.metric(metric) for metric in dict.fromkeys([*STANDARD_METRICS, *own])}
+            metrics = dict.fromkeys([*STANDARD_METRICS, *(each.metric for each in features if each.structure == name)])
+            return {str(each): self.evaluator.measure(Feature(name, each), dose) for each in metrics}
 
         return dict(zip(names, in_threads([partial(row, name) for name in names]), strict=True))
 
@@ -228,7 +237,7 @@ class Plan(Result):
 
         def checked(goal: Goal, result: GoalResult) -> GoalResult:
             # The dose that is missing cannot mend a goal that too much dose has broken.
-            is_open = self.is_clinical and (result.met or not goal.caps_dose)
+            is_open = self.is_clinical and not goal.feature.metric.is_around and (result.met or not goal.caps_dose)
             found = shortfall(self.evaluator, goal.feature, self.dose) if is_open else None
             return replace(result, met=False, unknown=str(found)) if found else result
 

@@ -13,6 +13,9 @@ from rtocl.planning.baseline import Baseline, ClinicalBaseline
 from rtocl.planning.workspace import Workspace
 from rtocl.protocol.goals import Goal
 
+# Of a time limit, the ideal plan gets this share. The search within a machine's limits is the longer one.
+_IDEAL_SHARE = 0.4
+
 
 def solve_case(
     workspace: Workspace, solver: str, clinical: ClinicalBaseline | None = None
@@ -24,35 +27,47 @@ def solve_case(
     """
     technique = workspace.case.technique
     if (unlimited := technique.ideal()) is None:
-        problem = workspace.problem(solver)
-        solution = solve_in_order(
-            problem, technique.start_from(clinical.beams) if clinical and clinical.beams else None
-        )
+        solution, problem = _solve_ideal(workspace, solver, clinical)
         _check(solution, problem, clinical)
         return solution, None
-    ideal, problem = solve_case(workspace.with_technique(unlimited), solver, clinical)[0], workspace.problem()
-    beams, unlimited = unlimited.beams(ideal.weights), None  # its matrix is no longer needed
+    with deadline.share(_IDEAL_SHARE):
+        ideal, problem = _solve_ideal(workspace.with_technique(unlimited), solver, clinical)
+        if not deadline.has_passed() or np.isinf(ideal.lower_bound):  # an unfinished one still serves as a start
+            _check(ideal, problem, clinical)
+        is_finished = not deadline.has_passed()
+    beams, unlimited, problem = unlimited.beams(ideal.weights), None, workspace.problem()  # its matrix can go
     solution = solve_like(problem, ideal, technique.start_from(beams))
-    if solution.conflict and not deadline.has_passed() and not clinical:
+    if solution.conflict and is_finished and not deadline.has_passed() and not clinical:
         raise InfeasibleError(
             "Within the machine's limits, the search found no plan that meets these goals: "
             f"{_misses(solution, problem)}. The ideal plan meets them, and this is not proven. {technique.remedy}",
             goals=solution.conflict,
         )
+    if solution.conflict and not is_finished:
+        raise deadline.ran_out("any plan met the goals")
     _check(solution, problem, clinical)
+    if not is_finished:  # it is no measure of what the machine's limits cost
+        return replace(solution, has_converged=False), None
     return replace(solution, lower_bound=ideal.lower_bound) if technique.is_within_ideal else solution, ideal
 
 
+def _solve_ideal(workspace: Workspace, solver: str, clinical: ClinicalBaseline | None) -> tuple[Solution, Problem]:
+    start = workspace.case.technique.start_from(clinical.beams) if clinical and clinical.beams else None
+    return solve_in_order(problem := workspace.problem(solver), start), problem
+
+
 def without_limits(workspace: Workspace, baseline: Baseline, problem: Problem) -> Solution:
-    """What a search under risk limits starts from. There is nothing to return without it, so it takes its time."""
-    with deadline.suspended():
-        if baseline.replan is not None:
-            check_goals(solution := problem.solve(start=baseline.replan), problem)
-            return solution
-        if workspace.replan is None:
-            clinical = baseline if isinstance(baseline, ClinicalBaseline) else None
-            workspace.replan = solve_case(workspace, "native", clinical)[0]
-        return workspace.replan
+    """What a search under risk limits starts from."""
+    if baseline.replan is not None:
+        solution = problem.solve(start=baseline.replan)
+        if solution.conflict and deadline.has_passed():
+            solution = problem.as_it_is(baseline.replan)
+        check_goals(solution, problem)
+        return solution
+    if workspace.replan is None:
+        clinical = baseline if isinstance(baseline, ClinicalBaseline) else None
+        workspace.replan = solve_case(workspace, "native", clinical)[0]
+    return workspace.replan
 
 
 def _misses(solution: Solution, problem: Problem) -> str:
@@ -64,6 +79,8 @@ def _misses(solution: Solution, problem: Problem) -> str:
 
 def _check(solution: Solution, problem: Problem, clinical: ClinicalBaseline | None) -> None:
     if solution.conflict and clinical:
+        if deadline.has_passed():
+            raise deadline.ran_out("the clinical dose was planned again")
         raise InfeasibleError(
             f"With these beams, no plan was found that is within {clinical.tolerance_gy:g} Gy of the clinical dose in "
             f"every goal: {_misses(solution, problem)}. Give a larger --tolerance, a finer --grid, or other beams with "
@@ -78,11 +95,7 @@ def check_goals(solution: Solution, problem: Problem) -> None:
         return
     proven = bool(np.isinf(solution.lower_bound))
     if deadline.has_passed() and not proven:
-        raise InfeasibleError(
-            f"The time limit ran out before any plan met these goals: {'; '.join(solution.conflict)}. "
-            "Give a longer --time-limit.",
-            goals=solution.conflict,
-        )
+        raise deadline.ran_out("any plan met the goals")
     lines = [
         f"No plan meets these goals of the protocol '{problem.protocol.name}' together: "
         f"{'; '.join(solution.conflict)}. "
@@ -93,8 +106,7 @@ def check_goals(solution: Solution, problem: Problem) -> None:
         lines.append("There is a plan if any one of them gives way this far:")
     for goal, value in reached.items():
         safe = Goal.just_met(goal.feature, goal.upper, value).limit
-        lines.append(
-            f"  {replace(goal, limit=safe)}, which is {abs(safe - goal.limit):.2f} {goal.feature.metric.unit} off"
-        )
+        miss = f"{abs(safe - goal.limit):.2f} {goal.feature.metric.unit}".rstrip()
+        lines.append(f"  {replace(goal, limit=safe)}, which is {miss} off")
     lines.append("Loosen a goal, make it a soft goal, or choose other angles with --gantry.")
     raise InfeasibleError("\n".join(lines), proven=proven, goals=solution.conflict)

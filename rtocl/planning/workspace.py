@@ -1,6 +1,7 @@
 """What makes a second question about a case cheap. It is never saved."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from rtocl._runtime import progress
+from rtocl._runtime import deadline, progress
 from rtocl._runtime.arrays import Floats
 from rtocl.dose.calibration import within_body
 from rtocl.dose.linear import LinearDose
@@ -32,7 +33,7 @@ class Workspace:
 
     def __init__(self, case: Case) -> None:
         self.case = case
-        self.evaluator = Evaluator(case.patient.structures, case.grid, case.protocol.fractions)
+        self.evaluator = Evaluator(case.patient.structures, case.grid, case.protocol.fractions, case.protocol.targets)
         self.replan: Solution | None = None
         self.explored: dict[Hashable, Any] = {}
         self._problems: dict[str, Problem] = {}
@@ -45,6 +46,17 @@ class Workspace:
         if technique.linear is self.case.technique.linear:
             other._error_matrices.update(self._error_matrices)
         return other
+
+    @contextmanager
+    def searching(self, time_limit_s: float | None) -> Iterator[None]:
+        """A search under a time limit. If that cuts it short, no later question starts from what it found."""
+        with deadline.within(time_limit_s):
+            try:
+                yield
+            finally:
+                if deadline.has_passed() or (self.replan and time_limit_s and not self.replan.has_converged):
+                    self.replan = None
+                    self.explored.clear()
 
     @cached_property
     def matrix(self) -> LinearDose:
@@ -78,7 +90,10 @@ class Workspace:
         return self._error_matrices[wanted]
 
     def for_robust_goals(self) -> tuple[LinearDose, ...]:
-        return self.error_matrices(goal.feature.structure for goal in self.case.protocol.robust_goals)
+        goals = self.case.protocol.robust_goals
+        return self.error_matrices(
+            "Body" if goal.feature.metric.is_around else goal.feature.structure for goal in goals
+        )
 
     def robust_results(self, x: Floats | None) -> tuple[GoalResult, ...]:
         """Each robust goal at its worst; none unless the case is robust."""

@@ -1,6 +1,7 @@
 """Whether a protocol's goals fit its prescription. A half-edited protocol would otherwise plan the wrong dose."""
 
 from rtocl.errors import InputError
+from rtocl.patient.names import quoted
 from rtocl.protocol.goals import LEAST_AMBIGUOUS_LEVEL
 from rtocl.protocol.protocol import Protocol
 
@@ -14,6 +15,11 @@ def check_goals_fit(protocol: Protocol) -> list[str]:
             raise InputError(
                 f"In the goal '{goal}' of the protocol '{protocol.name}', {dose:g} Gy lies far above the prescription "
                 f"of {highest:g} Gy. Write V{dose:g}% for a share of the prescription, or V{dose:g}Gy if you mean Gy."
+            )
+        if goal.feature.metric.is_around and name not in targets:
+            raise InputError(
+                f"The goal '{goal}' of the protocol '{protocol.name}' needs a target with a prescription. Name one of "
+                f"{quoted(targets)}."
             )
         own = protocol.dose_of(name)
         if name in targets and not goal.caps_dose and dose > 1.3 * own:

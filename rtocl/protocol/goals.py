@@ -46,6 +46,13 @@ class Goal:
                 name, colon, correction = name.partition(":")
                 name, typed_unit = f"{name}[{bound['unit']}]{colon}{correction}", ""
             typed = TypedMetric.read(name)
+        feature = Feature(spelling(plain(structure), STANDARD) or structure, typed.metric)
+        if not typed.metric.unit:
+            if typed_unit or typed.stated_unit:
+                raise InputError(f"The goal '{text}' is on a ratio, which has no unit. Leave it out.")
+            goal = cls(feature, "<" in bound["sign"], read_number(bound["number"], f"The limit of '{text}'", most=100))
+            goal._check(text)
+            return goal
         units, is_volume = {typed_unit, typed.stated_unit} - {""}, typed.metric.unit != "Gy"
         metric = typed.metric.in_cc() if units == {"cc"} else typed.metric
         if len(units) != 1 or (unit := units.pop()) not in ((metric.unit,) if is_volume else ("Gy", "cGy", "%")):
@@ -53,7 +60,7 @@ class Goal:
             raise InputError(f"The goal '{text}' must give its limit in {allowed}, once.")
         limit = read_number(f"{bound['number']} {unit}", f"The limit of the goal '{text}'", unit, most=_MOST[unit])
         goal = cls(
-            Feature(spelling(plain(structure), STANDARD) or structure, metric),
+            replace(feature, metric=metric),
             "<" in bound["sign"],
             limit / 100 if unit == "cGy" else limit,
             relative=(typed.level_unit if is_volume else unit) == "%",
@@ -73,6 +80,8 @@ class Goal:
             raise InputError(
                 f"The goal '{text}' cannot be planned for. Use Dmean, gEUD, a D or V metric, 'Dmax <=' or 'Dmin >='."
             )
+        if metric.is_around and not self.upper:
+            raise InputError(f"The goal '{text}' cannot be planned for. Give {metric} an upper limit.")
         if metric.unit == "%" and self.limit > 100:
             raise InputError(f"The goal '{text}' gives more than 100% of the volume.")
         if metric.correction and self.relative:
@@ -123,7 +132,7 @@ class Goal:
         if unit != "Gy" and (self.relative or (self.dose >= LEAST_AMBIGUOUS_LEVEL and not self.bare)):
             metric = re.sub(r"[\d.]+", r"\g<0>%" if self.relative else r"\g<0>Gy", metric, count=1)
         unit = "%" if self.relative and unit == "Gy" else unit
-        return f"{self.feature.structure} {metric} {'<=' if self.upper else '>='} {self.limit:.10g} {unit}"
+        return f"{self.feature.structure} {metric} {'<=' if self.upper else '>='} {self.limit:.10g} {unit}".rstrip()
 
 
 def _split(text: str) -> tuple[str, re.Match[str]]:

@@ -141,6 +141,11 @@ class Protocol:
         """The highest."""
         return max(self.targets.values())
 
+    @property
+    def is_stereotactic(self) -> bool:
+        """By its fractions: at most 8, of over 5 Gy each."""
+        return self.fractions <= 8 and self.prescription_gy > 5 * self.fractions
+
     def dose_of(self, structure: str) -> float:
         """What a dose in % refers to: a target's own prescription, and for any other structure the highest."""
         return self.targets.get(spelling(structure, self.targets) or "", self.prescription_gy)

@@ -202,7 +202,7 @@ def _with_gross_tumour(protocol: Protocol, patient: Patient, levels: Levels) -> 
 def _without_boosts(protocol: Protocol, patient: Patient) -> tuple[Protocol, Patient]:
     """Where targets overlap, the higher dose holds. So a cap on a lower level applies only outside the higher ones."""
     targets, remainders = protocol.targets, {}
-    capped = {goal.feature.structure for goal in (*protocol.goals, *protocol.soft_goals) if goal.caps_dose}
+    capped = {goal.feature.structure for goal in (*protocol.goals, *protocol.soft_goals) if _caps_itself(goal)}
     for name in capped & targets.keys():
         own = patient.structure(name)
         higher = [other for other, dose in targets.items() if dose > 1.03 * targets[name]]
@@ -214,10 +214,15 @@ def _without_boosts(protocol: Protocol, patient: Patient) -> tuple[Protocol, Pat
 
     def moved(goals: Iterable[Goal]) -> tuple[Goal, ...]:
         return tuple(
-            goal.on(remainders.get(name := goal.feature.structure, name)) if goal.caps_dose else goal for goal in goals
+            goal.on(remainders.get(name := goal.feature.structure, name)) if _caps_itself(goal) else goal
+            for goal in goals
         )
 
     return replace(protocol, goals=moved(protocol.goals), soft_goals=moved(protocol.soft_goals)), patient
+
+
+def _caps_itself(goal: Goal) -> bool:
+    return goal.caps_dose and not goal.feature.metric.is_around
 
 
 def _with_robustness(protocol: Protocol, patient: Patient) -> tuple[Protocol, Patient]:

@@ -40,7 +40,7 @@ def headlines(plan: Plan, *others: tuple[str, str]) -> list[tuple[str, str]]:
     """The structures and metrics worth showing: the usual ones, and those of goals and models."""
     protocol = plan.case.protocol
     features = [goal.feature for goal in (*protocol.goals, *protocol.soft_goals, *_protocol_goals(plan))]
-    features += key_features(plan, *(each.model for each in plan.risks))
+    features += [*key_features(plan, *(each.model for each in plan.risks)), *plan.shown_features]
     used = {*others, *((feature.structure, str(feature.metric)) for feature in features)}
 
     def usual(name: str) -> tuple[str, ...]:
@@ -63,7 +63,7 @@ def _protocol_goals(plan: Plan) -> tuple[Goal, ...]:
 
 
 def labelled(metric: str) -> str:
-    return f"{metric} ({Metric.parse(metric).unit})"
+    return f"{metric} ({unit})" if (unit := Metric.parse(metric).unit) else metric
 
 
 def structure_table(plan: Plan) -> TextTable:
@@ -96,7 +96,12 @@ def metric_table(plan: Plan) -> TextTable:
 def missed_table(plan: Plan) -> TextTable:
     """The soft goals that are missed, and by how much."""
     rows = [
-        [str(rank), str(goal), f"{result.value:.2f}", f"{goal.violation(result.value):.2f} {goal.feature.metric.unit}"]
+        [
+            str(rank),
+            str(goal),
+            f"{result.value:.2f}",
+            f"{goal.violation(result.value):.2f} {goal.feature.metric.unit}".rstrip(),
+        ]
         for rank, (goal, result) in enumerate(zip(plan.case.protocol.soft_goals, plan.soft_goals, strict=True), 1)
         if not result.met
     ]
