@@ -29,6 +29,7 @@ _SINGLE = {
     "Musc_Constrict_I": "ipc, ipcm",
     "Glnd_Thyroid": "schilddruse",
     "Trachea": "",
+    "BrachialPlexs": "brachial plexus, plexus brachialis, plexus",  # as clinics often draw it without a side
     "Bronchus": "bronchi, bronchial tree, proximal bronchial tree, pbt, airway prox",
     "GreatVes": "great vessels",
     "A_Aorta": "aorta",

@@ -40,14 +40,15 @@ def search_beams(patient: Patient, protocol: Protocol, engine: Engine, count: in
         raise InputError(f"A search for {count} beams is not possible. Give --beams 1 to {_MOST_BEAMS}.")
     usual = choose_angles(patient, protocol.beams, engine)[0]
     trials = _Trials(patient, protocol, engine)
-    spread = []
-    for degrees in range(0, 360, _STEP_DEG * (2 if count <= 9 else 1)):
-        if deadline.has_passed() and len(usual) == count:
-            return [usual]
-        spread += trials.usable([float(degrees)])
+    candidates, spread = range(0, 360, _STEP_DEG * (2 if count <= 9 else 1)), list[float]()
+    # In this order, those that there is time for lie all around.
+    for degrees in sorted(candidates, key=lambda each: f"{candidates.index(each):05b}"[::-1]):
+        if deadline.has_passed() and (len(usual) == count or len(spread) >= count):
+            return [usual if len(usual) == count else tuple(sorted(spread[:count]))]
+        spread = [*spread, *trials.usable([float(degrees)])]
     if len(spread) < count:
         raise InputError(f"Only {len(spread)} of the angles tried can reach the targets. Give fewer --beams.")
-    best = tuple(spread)
+    best = tuple(sorted(spread))
     while len(best) > count:
         progress.report("Searching for beams", 1 - len(best) / len(spread))
         shares = trials.shares(best)

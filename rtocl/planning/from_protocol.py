@@ -61,7 +61,8 @@ def make_plan(
                 warnings += [_CUT_SHORT] if deadline.has_passed() else []
         plans, refusals = list[Plan](), list[InfeasibleError]()
         for angles in choices:
-            if (plans or refusals) and deadline.has_passed():
+            if deadline.has_passed():
+                refusals.append(deadline.ran_out("any plan met the goals"))
                 break
             own = replace(protocol, beams=replace(protocol.beams, gantry_deg=angles))
             try:
@@ -89,6 +90,8 @@ def _solved(
         _check_reaches(workspace)
     workspace.for_robust_goals()  # so that these count as dose, and not against the time limit
     computed = time.perf_counter()
+    if deadline.has_passed():  # that of a search for beams
+        raise deadline.ran_out("any plan met the goals")
     with deadline.within(time_limit_s):
         solution, ideal = solve_case(workspace, solver)
         warnings = (*solution.warnings, *avoided)

@@ -35,6 +35,8 @@ def solve_case(
         if not deadline.has_passed() or np.isinf(ideal.lower_bound):  # an unfinished one still serves as a start
             _check(ideal, problem, clinical)
         is_finished = not deadline.has_passed()
+    if deadline.has_passed():
+        raise deadline.ran_out("any plan met the goals")
     beams, unlimited, problem = unlimited.beams(ideal.weights), None, workspace.problem()  # its matrix can go
     solution = solve_like(problem, ideal, technique.start_from(beams))
     if solution.conflict and is_finished and not deadline.has_passed() and not clinical:

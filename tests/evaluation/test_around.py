@@ -8,6 +8,7 @@ from rtocl.evaluation.evaluator import Evaluator
 from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.patient.grid import Grid, Image
 from rtocl.protocol.goals import Goal
+from rtocl.protocol.tailoring import tailor
 from tests.helpers import box, sphere
 
 PROTOCOL = {"prescription": 54, "fractions": 3, "ptv_margin_mm": 5, "beams": {"grid_mm": 6}}
@@ -57,3 +58,12 @@ def test_a_stereotactic_plan_shows_them_and_keeps_goals_on_them(small_patient, t
         rtocl.plan(small_patient, protocol, matrix=free.matrix).save(tmp_path / name)
         result = rtocl.load_plan(tmp_path / name).goals[-1]
         assert (result.goal, result.met) == (goal, True)
+
+
+@pytest.mark.parametrize("name", ["Brachial Plexus", "BrachialPlex_R", "Lt brachial plexus"])
+def test_the_stereotactic_protocol_bounds_the_plexus_and_the_skin(small_patient, name):
+    patient = small_patient.with_structure(name, box((-60, 0, 70), (-40, 10, 80)), "drawn")
+    protocol, patient, _ = tailor(rtocl.load_protocol("lung-sbrt"), patient)
+    plexus, skin = (patient.structure(goal.feature.structure) for goal in protocol.soft_goals[:2])
+    assert plexus.volume_cc == pytest.approx(2)
+    assert 0.05 < skin.volume_cc / patient.structure("Body").volume_cc < 0.2

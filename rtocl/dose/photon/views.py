@@ -19,7 +19,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from rtocl._runtime import progress, size_caps
+from rtocl._runtime import deadline, progress, size_caps
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_parts, in_threads, one_blas_thread
@@ -113,6 +113,8 @@ class Views:
         shared = np.array([blur, model.head_sigma_mm**2, 1 / source_mm]), model.lateral, 1 / sigmas, sources
 
         def fill(beam: Beam, table: Ints) -> None:
+            if deadline.has_passed():
+                raise deadline.ran_out("the dose of the leaves was computed")
             seen, view = voxels_in_view(grid, voxels, beam, source, box, FURTHEST_MM)
             if len(seen):
                 places = np.column_stack(
