@@ -44,6 +44,7 @@ def summarise(plan: Plan) -> dict[str, Any]:
         "goals": [goal.summary() for goal in plan.goals],
         "soft_goals": [goal.summary() for goal in plan.soft_goals],
         "indices": plan.indices,
+        "target_metrics": {str(feature): value for feature, value in plan.measure_targets(plan.dose).items()},
         "robust": case.robust,
         "risks": [
             {

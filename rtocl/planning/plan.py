@@ -172,16 +172,15 @@ class Plan(Result):
         goals = (*protocol.goals, *protocol.soft_goals, *protocol.goals_under_errors, *protocol.robust_goals)
         goals += self.clinical.protocol_goals if self.clinical else ()
         read = [each.feature for result in self.risks for each in result.model.dose.values()]
-        return [*(goal.feature for goal in goals), *read, *self.shown_features]
+        return [*(goal.feature for goal in goals), *read]
 
-    @property
-    def shown_features(self) -> list[Feature]:
-        """Each target's near-minimum dose and, in a stereotactic course, the dose around the main one."""
+    def measure_targets(self, dose: Image) -> dict[Feature, float]:
+        """Beside `metrics`: each target's near-minimum dose and, in a stereotactic course, the dose around it."""
         protocol, main = self.case.protocol, self.case.coverage.structure
         features = [Feature(name, NEAR_MINIMUM) for name in self.case.patient.targets if name != "GTV" or name == main]
         if main in protocol.targets and protocol.is_stereotactic:
             features += [Feature(main, metric) for metric in STEREOTACTIC_METRICS]
-        return features
+        return {feature: self.evaluator.measure(feature, dose) for feature in features}
 
     @property
     def matrix(self) -> DoseMatrix:

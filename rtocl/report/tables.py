@@ -1,12 +1,13 @@
 """Results as tables and sentences, the same in the terminal and in the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from rtocl.adaptation.sweep import Sweep
 from rtocl.evaluation.completeness import shortfalls
 from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.ocl.internal import Predictor
+from rtocl.patient.grid import Image
 from rtocl.patient.names import HEADLINES, is_target
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
@@ -40,7 +41,7 @@ def headlines(plan: Plan, *others: tuple[str, str]) -> list[tuple[str, str]]:
     """The structures and metrics worth showing: the usual ones, and those of goals and models."""
     protocol = plan.case.protocol
     features = [goal.feature for goal in (*protocol.goals, *protocol.soft_goals, *_protocol_goals(plan))]
-    features += [*key_features(plan, *(each.model for each in plan.risks)), *plan.shown_features]
+    features += key_features(plan, *(each.model for each in plan.risks))
     used = {*others, *((feature.structure, str(feature.metric)) for feature in features)}
 
     def usual(name: str) -> tuple[str, ...]:
@@ -71,6 +72,12 @@ def structure_table(plan: Plan) -> TextTable:
     return TextTable(["Structure", "From", "Volume (cc)"], rows)
 
 
+def _shown(plan: Plan, metrics: Mapping[str, Mapping[str, float]], dose: Image) -> dict[tuple[str, str], float]:
+    values = {(name, metric): metrics[name][metric] for name, metric in headlines(plan)}
+    values |= {(each.structure, str(each.metric)): value for each, value in plan.measure_targets(dose).items()}
+    return {key: values[key] for name in metrics for key in values if key[0] == name}
+
+
 def metric_table(plan: Plan) -> TextTable:
     goals: dict[tuple[str, str], list[str]] = {}
     for goal, result in zip(plan.case.protocol.goals, plan.goals, strict=True):
@@ -83,9 +90,10 @@ def metric_table(plan: Plan) -> TextTable:
         word = "met" if result.met else "not known" if result.unknown else "not met"
         verdict = f"protocol {'<=' if goal.upper else '>='} {goal.limit:g}: {word}"
         goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
-    before, rows = plan.baseline_metrics, []
-    for name, metric in headlines(plan):
-        value, old = plan.metrics[name][metric], before[name][metric] if before else None
+    now, rows = _shown(plan, plan.metrics, plan.dose), []
+    before = _shown(plan, plan.baseline_metrics, plan.original_dose) if plan.baseline_metrics else None
+    for (name, metric), value in now.items():
+        old = before[name, metric] if before else None
         values = [f"{value:.2f}"] if old is None else [f"{old:.2f}", f"{value:.2f}", f"{value - old:+.2f}"]
         rows.append([name, labelled(metric), *values, "; ".join(goals.get((name, metric), ()))])
     return TextTable(
