@@ -34,6 +34,7 @@ def adapt_plan(
         plan = replace(plan, robust_goals=plan.workspace.robust_results(plan.variables))
     adapter, native = Adapter(plan, requests, solver), Adapter(plan, requests, "native")
     conditions, warnings = (native if method == "mip" else adapter).conditions(requests, context)
+    charge = 0.0
     if adapter.stays(conditions):
         weights, bound = None, 0.0
         warnings += deadline.warnings() if any(map(wants_lowest, requests)) else []
@@ -52,6 +53,6 @@ def adapt_plan(
         if not outcome.verdict.met:
             raise refusal(adapter, conditions, outcome)
         weights, bound = outcome.found.solution.weights, outcome.lower_bound
-        warnings += outcome.found.solution.warnings
-    adapted = assess(adapter, conditions, weights, bound, warnings)
+        warnings, charge = warnings + outcome.found.solution.warnings, outcome.found.solution.charge
+    adapted = assess(adapter, conditions, weights, bound, warnings, charge)
     return replace(adapted, seconds={"read": 0.0, "dose": 0.0, "optimise": time.perf_counter() - started})

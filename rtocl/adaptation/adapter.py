@@ -16,6 +16,7 @@ from rtocl.adaptation.decomposition.lowest import lowest
 from rtocl.adaptation.decomposition.search import Outcome, Search
 from rtocl.adaptation.decomposition.space import FeatureSpace
 from rtocl.planning.plan import Plan
+from rtocl.planning.solving import without_limits
 from rtocl.risk.applied import Applied, apply
 from rtocl.risk.requests import Request, RiskTerm, wants_lowest, with_bound
 
@@ -42,18 +43,22 @@ class Adapter:
         """The workspace keeps it, so that the next question about this plan starts from what is known."""
         workspace, replan = self.plan.workspace, self._baseline.replan
         key = self.space.features, None if replan is None else replan.tobytes(), self.solver
-        if (explorer := workspace.explored.get(key)) is None:
-            explorer = Explorer(self.space, self._baseline, workspace.problem(self.solver), gives_up=True)
-            workspace.explored.clear()
-            workspace.explored[key] = explorer
+        if (earlier := workspace.explored.get(key)) is None:
+            problem = workspace.problem(self.solver)
+            explorer = Explorer(self.space, problem, without_limits(workspace, self._baseline, problem), gives_up=True)
         else:
-            explorer.forget()
+            explorer = earlier.for_another_question()
+        workspace.explored.clear()
+        workspace.explored[key] = explorer
         return explorer
 
     @cached_property
     def _edge(self) -> Explorer:
         """For the lowest risk. It starts from nothing but the baseline."""
-        return Explorer(self.space, self._baseline, self.plan.workspace.problem(self.solver).restarted())
+        workspace = self.plan.workspace
+        problem = workspace.problem(self.solver).restarted()
+        start = without_limits(workspace, self._baseline, problem) if problem.is_exact else self.explorer.start
+        return Explorer(self.space, problem, start)
 
     @cached_property
     def _input_warnings(self) -> list[str]:
@@ -92,7 +97,7 @@ class Adapter:
         self.check_replanning()
         for found in self._lowest_found.values() if not self.explorer.is_exact else ():
             if (verdict := conditions.settle(found.point)).met and max(verdict.excess) > -_AT_THE_LIMIT:
-                return Outcome(found, verdict, 0.0)  # a slow solver need not find the same plan again
+                return self._search_harder(conditions)  # the usual search would give up, after as long again
         usual = Search(self.explorer, conditions).run()
         if usual.verdict.met or deadline.has_passed():
             return usual
@@ -103,11 +108,15 @@ class Adapter:
             is_alone = sum(each.request.bound is not None for each in conditions.applied) == 1
             if np.isinf(usual.lower_bound) or (is_alone and max(nearest.verdict.excess) > 0):
                 return nearest
-        harder = Search(self.explorer.joined(self._edge), conditions).run()
-        if not harder.verdict.met:
-            return replace(nearest, lower_bound=harder.lower_bound)
-        self.explorer.found.append(harder.found)
-        return harder
+        harder = self._search_harder(conditions)
+        return harder if harder.verdict.met else replace(nearest, lower_bound=harder.lower_bound)
+
+    def _search_harder(self, conditions: Conditions) -> Outcome:
+        """From the plan of the lowest risk, and with its penalty weight."""
+        outcome = Search(self.explorer.joined(self._edge), conditions).run()
+        if outcome.verdict.met:
+            self.explorer.found.append(outcome.found)
+        return outcome
 
     def stays(self, conditions: Conditions) -> bool:
         """Whether the plan is the answer as it is: it meets the limits, and none that shaped it has changed."""

@@ -21,9 +21,14 @@ _COVERAGE = 0.9
 
 
 def assess(
-    adapter: Adapter, conditions: Conditions, x: Floats | None, lower_bound: float, warnings: Sequence[str]
+    adapter: Adapter,
+    conditions: Conditions,
+    x: Floats | None,
+    lower_bound: float,
+    warnings: Sequence[str],
+    charge: float = 0.0,
 ) -> Plan:
-    """The plan of these variables or, without any, the plan as it is."""
+    """The plan of these variables or, without any, the plan as it is. `charge` is that of its `Solution`."""
     given, space = adapter.plan, adapter.space
     workspace, baseline = given.workspace, given.original
     if x is not None and baseline.replan is None:
@@ -35,7 +40,7 @@ def assess(
         risks = tuple(replace(r, replanned=r.applied.nominal.value(space.inputs(r.model, replanned))) for r in risks)
     plan = replace(given, risks=risks, baseline=baseline, is_adapted=True, unchanged=x is None)
     if x is not None:
-        objective = workspace.problem().core.value(x) + conditions.judge(point).cost
+        objective = workspace.problem().core.value(x) + charge + conditions.judge(point).cost
         plan = replace(
             plan,
             variables=x,

@@ -141,7 +141,8 @@ def sweep_plan(
         if outcome and not outcome.verdict.met:
             points.append(Point(name, value, max_risk, None, usable(last, outcome.verdict.values[-1]), before, None))
             continue
-        adapted = assess(adapter, own, outcome.found.solution.weights if outcome else None, bound, ())
+        weights, charge = (outcome.found.solution.weights, outcome.found.solution.charge) if outcome else (None, 0.0)
+        adapted = assess(adapter, own, weights, bound, (), charge)
         risk, warnings = adapted.risks[-1].risk, [*warnings, *adapted.warnings]
         price = (coverage - adapted.coverage_gy) / (100 * (before - risk)) if risk < before else None
         points.append(Point(name, value, max_risk, adapted, risk, before, price))

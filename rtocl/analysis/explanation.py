@@ -16,6 +16,7 @@ from rtocl.ocl.internal import Counterfactual, Ensemble, Explainer, Rules
 from rtocl.patient.names import is_target
 from rtocl.planning.baseline import Baseline
 from rtocl.planning.plan import Plan
+from rtocl.planning.solving import without_limits
 from rtocl.risk.applied import Applied
 from rtocl.risk.context import Interval
 from rtocl.risk.model import RiskModel
@@ -207,7 +208,9 @@ class _Reacher:
         space, model, plan = self._space, self._model, self._plan
         if not set(option.changes) & set(model.dose):
             return replace(option, reach=Reach(True, True, plan.coverage_gy, ()))
-        self._explorer = self._explorer or Explorer(space, self._start, plan.workspace.problem())
+        if self._explorer is None:
+            problem = plan.workspace.problem()
+            self._explorer = Explorer(space, problem, without_limits(plan.workspace, self._start, problem))
         wanted, reader = {**self._inputs, **option.changes}, space.reader(model, list(model.dose))
         values = np.array([wanted[name] for name in model.dose])
         changed = np.isin(list(model.dose), list(option.changes))

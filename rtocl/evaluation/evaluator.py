@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from rtocl._runtime.arrays import Floats, Ints
+from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_threads
 from rtocl.errors import InputError
 from rtocl.evaluation.fractionation import Correction
@@ -86,9 +87,7 @@ class DVH:
     @cached_property
     def _binned(self) -> tuple[Ints, Floats]:
         """Each sample's bin, from the hottest, and the share of the volume before each bin."""
-        lowest, highest = float(self.samples_gy.min()), float(self.samples_gy.max())
-        bins = ((highest - self.samples_gy) * (_BINS / max(highest - lowest, 1e-9))).astype(np.intp)
-        return bins, np.r_[0, np.cumsum(np.bincount(bins, self.sampler.shares))]
+        return _bin(self.samples_gy, self.sampler.shares)
 
     def dose_at(self, share: float) -> float:
         """The least dose in the hottest share of the volume."""
@@ -97,7 +96,7 @@ class DVH:
         # Only the bins around the share need sorting. A sample stands at the middle of its own share.
         (bins, before), reach = self._binned, self.sampler.largest_share
         first, last = np.maximum(np.searchsorted(before, [share - 2 * reach, share + 2 * reach]) - 1, 0)
-        near = np.flatnonzero((bins >= first) & (bins <= last))
+        near = np.flatnonzero((bins >= int(first)) & (bins <= int(last)))
         near = near[np.argsort(-self.samples_gy[near])]
         shares = self.sampler.shares[near]
         return float(np.interp(share, before[first] + np.cumsum(shares) - shares / 2, self.samples_gy[near]))
@@ -170,6 +169,18 @@ class DVH:
                 )
             case _:
                 raise InputError(f"{metric} is no metric of one structure's DVH. It is measured only in a plan.")
+
+
+@kernel
+def _bin(doses: Floats, shares: Floats) -> tuple[Ints, Floats]:
+    lowest = highest = doses[0]
+    for dose in doses:
+        lowest, highest = min(lowest, dose), max(highest, dose)
+    bins, sums, per_gy = np.empty(len(doses), dtype=np.int16), np.zeros(_BINS + 2), _BINS / max(highest - lowest, 1e-9)
+    for i in range(len(doses)):
+        bins[i] = min(max(int((highest - doses[i]) * per_gy), 0), _BINS)
+        sums[bins[i] + 1] += shares[i]
+    return bins, np.cumsum(sums)
 
 
 class SampledDVH(DVH):

@@ -40,6 +40,11 @@ class Probe:
         in_parts(_read, len(self), flat, self.corner, self.fraction, self._strides, out, least=100_000)
         return out
 
+    def variances(self, values: Floats, of_positions: Floats) -> Floats:
+        """Of the values around each point, from the variances of position along (x, y, z), in voxels squared."""
+        flat = np.ascontiguousarray(values, dtype=float).ravel()
+        return _variances(flat, self.corner, self.fraction, self._strides, of_positions)
+
     def spread(self, weights: Floats) -> Floats:
         """The voxel weights `w` for which `w @ values == weights @ read(values)`."""
         return _spread(weights, self.corner, self.fraction, self._strides, self.grid.voxels)
@@ -55,16 +60,7 @@ class Probe:
 
     def matrix(self) -> sparse.csr_array:
         """The map as a matrix of points by voxels."""
-        corners = np.array([(i & 1, i >> 1 & 1, i >> 2) for i in range(8)])
-        fraction = self.fraction[:, None, :].astype(float)
-        weights = np.where(corners, fraction, 1 - fraction).prod(axis=2) * (self.corner >= 0)[:, None]
-        columns = np.maximum(self.corner, 0)[:, None] + corners @ self._strides
-        pointers = np.arange(len(self) + 1, dtype=np.int32) * 8
-        matrix = sparse.csr_array(
-            (weights.ravel(), columns.ravel().astype(np.int32), pointers), shape=(len(self), self.grid.voxels)
-        )
-        matrix.eliminate_zeros()
-        return matrix
+        return sparse.csr_array(_entries(self.corner, self.fraction, self._strides), (len(self), self.grid.voxels))
 
 
 @kernel
@@ -102,6 +98,22 @@ def _read(start: int, stop: int, values: Floats, corner: Ints, fraction: Floats,
 
 
 @kernel
+def _variances(values: Floats, corner: Ints, fraction: Floats, strides: Ints, of_positions: Floats) -> Floats:
+    out = np.zeros(len(corner))
+    for p in range(len(corner)):
+        for axis in range(3 if corner[p] >= 0 else 0):
+            a, b, slope = (axis + 1) % 3, (axis + 2) % 3, 0.0
+            for i in range(4):
+                weight = (fraction[p, a] if i & 1 else 1 - fraction[p, a]) * (
+                    fraction[p, b] if i & 2 else 1 - fraction[p, b]
+                )
+                voxel = corner[p] + strides[a] * (i & 1) + strides[b] * (i >> 1)
+                slope += weight * (values[voxel + strides[axis]] - values[voxel])
+            out[p] += of_positions[p, axis] * slope * slope
+    return out
+
+
+@kernel
 def _spread(weights: Floats, corner: Ints, fraction: Floats, strides: Ints, voxels: int) -> Floats:
     out = np.zeros(voxels)
     for p in range(len(corner)):
@@ -116,3 +128,19 @@ def _spread(weights: Floats, corner: Ints, fraction: Floats, strides: Ints, voxe
                         weight *= 1.0 - fraction[p, axis]
                 out[voxel] += weight
     return out
+
+
+@kernel
+def _entries(corner: Ints, fraction: Floats, strides: Ints) -> tuple[Floats, Ints, Ints]:
+    weights, voxels = np.empty(8 * len(corner)), np.empty(8 * len(corner), dtype=np.int32)
+    pointers, used = np.zeros(len(corner) + 1, dtype=np.int32), 0
+    for p in range(len(corner)):
+        for i in range(8 if corner[p] >= 0 else 0):
+            weight, voxel = 1.0, corner[p]
+            for axis in range(3):
+                weight *= fraction[p, axis] if i >> axis & 1 else 1.0 - fraction[p, axis]
+                voxel += strides[axis] * (i >> axis & 1)
+            weights[used], voxels[used] = weight, voxel
+            used += weight != 0
+        pointers[p + 1] = used
+    return weights[:used], voxels[:used], pointers

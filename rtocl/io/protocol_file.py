@@ -53,6 +53,10 @@ class _Fidelity(_Mean):
         return self
 
 
+class _ColdSpot(_Fidelity):
+    to_mm: _Mm = Field(0.0, ge=0)
+
+
 class _Conformity(_Mean):
     from_mm: _Mm = Field(5.0, ge=0)
     to_mm: _Mm = Field(30.0, gt=0)
@@ -74,6 +78,7 @@ class _Falloff(Strict):
 
 _TERMS: dict[Any, type[Strict]] = {
     **dict.fromkeys(("fidelity", "target", "underdose", "overdose"), _Fidelity),
+    "cold_spot": _ColdSpot,
     "mean": _Mean,
     "conformity": _Conformity,
     "falloff": _Falloff,
@@ -84,6 +89,7 @@ class _Objective(Strict):
     fidelity: tuple[_Fidelity, ...] = ()
     target: tuple[_Fidelity, ...] = ()
     underdose: tuple[_Fidelity, ...] = ()
+    cold_spot: tuple[_ColdSpot, ...] = ()
     overdose: tuple[_Fidelity, ...] = ()
     mean: tuple[_Mean, ...] = ()
     conformity: tuple[_Conformity, ...] = ()

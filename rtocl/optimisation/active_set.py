@@ -16,7 +16,7 @@ from rtocl._runtime import deadline, size_caps
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.threads import blas_threads_for
 from rtocl.optimisation.box_qp import solve_box_qp
-from rtocl.optimisation.convex import Core, Rows
+from rtocl.optimisation.convex import Core, ExactSolver, Rows
 from rtocl.optimisation.gram import Gram
 
 _GAP = 1e-4
@@ -51,9 +51,7 @@ class _Factor:
     upper: Floats
 
 
-class ActiveSetSolver:
-    is_exact, has_converged, settles_at = True, True, 0.0
-
+class ActiveSetSolver(ExactSolver):
     def __init__(self, core: Core) -> None:
         self._core = core
         self._factor: _Factor | None = None

@@ -2,25 +2,27 @@
 
 The voxels of a small cube see mostly the same beamlets. So their weights are fetched once for the cube, and each
 voxel's dose is a plain dot product. Entries have 16 bits, relative to the largest of their row, which moves a dose by
-under a mGy. No verdict rests on these doses.
+under a mGy. Only changes of dose are computed so, and no verdict rests on them.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
-from rtocl._runtime.threads import in_parts
+from rtocl._runtime.threads import in_parts, in_threads
 from rtocl.dose.linear import LinearDose
 
 _LEVELS = 65535
+_ENTRIES_IN_A_PART = 1_000_000
 
 
 class Blocks:
-    def __init__(self, matrix: LinearDose, voxels: Ints) -> None:
-        """`voxels` are the rows that will be asked for, each once."""
+    def __init__(self, matrix: LinearDose) -> None:
+        voxels = np.flatnonzero(np.diff(matrix.values.indptr))
         z, y, x = np.unravel_index(voxels, matrix.grid.shape)
         cubes = np.ravel_multi_index((z // 2, y // 2, x // 2), matrix.grid.shape)
         order = np.argsort(cubes, kind="stable")
@@ -36,15 +38,34 @@ class Blocks:
         self._block, self._place = block, np.full(matrix.grid.voxels, -1)
         self._place[rows] = np.arange(len(rows))
 
-    def jobs(self, voxels: Ints, terms: Floats) -> list[Callable[[Floats], Floats]]:
-        """As `clipped_jobs`, for terms on these voxels."""
-        order = np.argsort(self._place[voxels], kind="stable")
-        places, terms = self._place[voxels[order]], terms[order]
-        work = np.cumsum(np.diff(self._arrays[2])[places])
-        parts = np.split(np.arange(len(places)), np.searchsorted(work, np.linspace(0, work[-1], 9)[1:-1]))
-        return [
-            partial(_gradient, places[part], self._block[places[part]], terms[part], *self._arrays) for part in parts
-        ]
+    def of(self, voxels: Ints) -> "BlockRows":
+        """Voxels that no beamlet reaches may be among them."""
+        own = np.flatnonzero(self._place[voxels] >= 0)
+        own = own[np.argsort(self._place[voxels[own]])]
+        work = np.cumsum(np.r_[0, np.diff(self._arrays[2])[places := self._place[voxels[own]]]])
+        count = int(np.clip(work[-1] // _ENTRIES_IN_A_PART, 1, 8))
+        parts = np.split(np.arange(len(own)), np.searchsorted(work[1:], np.arange(1, count) * (work[-1] // count)))
+        arguments = [(places[part], self._block[places[part]], own[part], *self._arrays) for part in parts]
+        return BlockRows(arguments, len(voxels))
+
+
+@dataclass(frozen=True, eq=False)
+class BlockRows:
+    """Some rows A of the matrix."""
+
+    parts: list[tuple[Any, ...]]
+    count: int
+
+    def times(self, x: Floats) -> Floats:
+        """Ax."""
+        out, x = np.zeros(self.count), x.astype(np.float32)
+        in_threads([partial(_forward, x, out, *part) for part in self.parts])
+        return out
+
+    def transposed_times(self, slopes: Floats, beamlets: int, *, squared: bool = False) -> Floats:
+        """A's, or the same with each entry of A squared."""
+        sums = in_threads([partial(_backward, slopes, beamlets, squared, *part) for part in self.parts])
+        return np.asarray(np.sum(sums, axis=0))
 
 
 @kernel
@@ -96,30 +117,46 @@ def _fill(
 
 
 @kernel
-def _gradient(
-    places: Ints, blocks: Ints, terms: Floats,
-    column_starts: Ints, columns: Ints, row_starts: Ints, levels: Ints, steps: Floats, x: Floats,
-) -> Floats:  # fmt: skip
-    out, fetched, sums = np.zeros(len(x) + 1), np.empty(len(x), dtype=np.float32), np.empty(len(x), dtype=np.float32)
-    i = 0
+def _forward(
+    x: Floats, out: Floats, places: Ints, blocks: Ints, positions: Ints,
+    column_starts: Ints, columns: Ints, row_starts: Ints, levels: Ints, steps: Floats,
+) -> None:  # fmt: skip
+    fetched, i = np.empty(len(x), dtype=np.float32), 0
     while i < len(places):
-        block, acts = blocks[i], False
+        block = blocks[i]
         own = columns[column_starts[block] : column_starts[block + 1]]
         for j in range(len(own)):
-            fetched[j], sums[j] = x[np.uint32(own[j])], 0
+            fetched[j] = x[np.uint32(own[j])]
         while i < len(places) and blocks[i] == block:
             row, dose = levels[row_starts[places[i]] : row_starts[places[i] + 1]], np.float32(0)
             for j in range(len(row)):
                 dose += np.float32(row[j]) * fetched[j]
-            residual = np.float64(dose) * steps[places[i]] - terms[i, 1]
-            slope = min(max(2 * terms[i, 0] * residual, terms[i, 2]), terms[i, 3])
-            if slope != 0:
-                out[-1] += slope * (residual - slope / (4 * terms[i, 0]))
-                factor, acts = np.float32(slope * steps[places[i]]), True
-                for j in range(len(row)):
-                    sums[j] += factor * np.float32(row[j])
+            out[positions[i]] = dose * steps[places[i]]
+            i += 1
+
+
+@kernel
+def _backward(
+    slopes: Floats, beamlets: int, squared: bool, places: Ints, blocks: Ints, positions: Ints,
+    column_starts: Ints, columns: Ints, row_starts: Ints, levels: Ints, steps: Floats,
+) -> Floats:  # fmt: skip
+    out, sums, i = np.zeros(beamlets), np.zeros(beamlets, dtype=np.float32), 0
+    while i < len(places):
+        block, acts = blocks[i], False
+        while i < len(places) and blocks[i] == block:
+            if slopes[positions[i]] != 0:
+                row, step = levels[row_starts[places[i]] : row_starts[places[i] + 1]], steps[places[i]]
+                factor, acts = np.float32(slopes[positions[i]] * step), True
+                if squared:
+                    for j in range(len(row)):
+                        sums[j] += (factor * np.float32(row[j])) * (step * np.float32(row[j]))
+                else:
+                    for j in range(len(row)):
+                        sums[j] += factor * np.float32(row[j])
             i += 1
         if acts:
+            own = columns[column_starts[block] : column_starts[block + 1]]
             for j in range(len(own)):
                 out[np.uint32(own[j])] += sums[j]
+                sums[j] = 0
     return out

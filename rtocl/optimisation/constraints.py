@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -21,14 +22,12 @@ _MEAN_MARGIN_GY = 2e-4
 _POINT_MARGIN_GY = 2e-3
 # Points this close to a bound get a row before they cross it.
 _NEAR_GY = 1.5
-# So many more get one while they are further off. Otherwise a hot spot that is lowered comes up beside.
-_SPARE_ROWS = 600
 _MANY_ROWS = 600
 # A dose-volume goal that binds is met with no more than this to spare.
 _SLACK_GY = 0.02
 # In choosing the cells to exempt, the costliest counts as this much further beyond the dose. It fades with each
 # revision, so that the choice settles.
-_TIE_GY, _GRADUAL_TIE_GY = 10.0, 1.0
+_TIE_GY = 10.0
 _TIE_FADE = 0.8
 # A relaxation only serves proofs, so it need not be met closely.
 _LEEWAY, _MOST_CUTS = 1.02, 12
@@ -38,14 +37,24 @@ def stacked(parts: Sequence[sparse.csr_array]) -> sparse.csr_array:
     return sparse.csr_array(sparse.vstack(parts, format="csr"))
 
 
+@dataclass(frozen=True, eq=False)
+class Summand:
+    factor: float
+    sampler: Sampler
+    metric: Metric
+
+
 class Constraint(ABC):
     """The rows `coefficients @ x + offsets <= bound - margin` that stand for one requirement.
 
     Attributes:
+        terms: The requirement itself: in the dose of `matrix`, their sum is at most `level`.
         exact: Whether every plan that meets the requirement keeps the rows, without the margin. Only such rows can
             prove anything.
         is_floor: Whether it is a lower limit on a dose, which sparing an organ may run into.
         relative_penalty: What a Gy beyond one row costs, relative to a Gy of mean dose.
+        priority: A factor on the penalty weight of a limit, against the other limits.
+        is_local: Whether its rows are doses at points.
         multipliers: Those of the last solve, one for each row.
     """
 
@@ -53,15 +62,12 @@ class Constraint(ABC):
     is_floor = False
     margin = _POINT_MARGIN_GY
     relative_penalty = 0.01
-    # Whether the solver is not exact; and then how much further inside the rows aim, and a factor on its rho for them.
-    is_gradual = False
-    safety = 0.0
-    stiffness = 1.0
+    priority = 1.0
     is_local = False
 
-    def __init__(self, label: str, bound: float, beamlets: int) -> None:
-        self.label, self.bound = label, bound
-        self.coefficients = sparse.csr_array((0, beamlets), dtype=np.float32)
+    def __init__(self, label: str, level: float, matrix: LinearDose, terms: Sequence[Summand] = ()) -> None:
+        self.label, self.level, self.bound, self.matrix, self.terms = label, level, level, matrix, terms
+        self.coefficients = sparse.csr_array((0, matrix.variables), dtype=np.float32)
         self.multipliers: Floats = np.zeros(0)
         self._offsets: Floats = np.zeros(0)
 
@@ -75,11 +81,12 @@ class Constraint(ABC):
         """Whether it has so many local rows, which the next round will choose anew, that precision is wasted."""
         return self.is_local and not self.exact and len(self.multipliers) > _MANY_ROWS
 
-    def adopt(self, other: "Constraint") -> None:
-        """Start from the rows of a constraint that differs only in its bound."""
+    def with_level_of(self, other: "Constraint") -> "Constraint":
+        """The other, which differs only in its bound, with what this one has learnt."""
         if type(other) is type(self):
-            kept = ("coefficients", "multipliers", "stiffness", "_points", "_offsets")
-            vars(self).update({name: value for name, value in vars(other).items() if name in kept})
+            kept = ("coefficients", "multipliers", "_points", "_offsets")
+            vars(other).update({name: value for name, value in vars(self).items() if name in kept})
+        return other
 
     @abstractmethod
     def miss(self, weights: Floats) -> float:
@@ -110,17 +117,16 @@ class MeanConstraint(Constraint):
     def __init__(
         self, label: str, factors: Mapping[str, float], bound: float, matrix: LinearDose, evaluator: Evaluator
     ) -> None:
-        super().__init__(label, bound, matrix.variables)
-        self._matrix = matrix
-        self._parts = [(factor, evaluator.sampler(name)) for name, factor in factors.items()]
-        rows = [factor * matrix.mean_row(sampler) for factor, sampler in self._parts]
+        terms = [Summand(factor, evaluator.sampler(name), Metric("Dmean")) for name, factor in factors.items()]
+        super().__init__(label, bound, matrix, terms)
+        rows = [term.factor * matrix.mean_row(term.sampler) for term in terms]
         self.coefficients = sparse.csr_array(np.sum(rows, axis=0)[None].astype(np.float32))
-        self._offsets = np.array([sum(factor * matrix.fixed_sum(each.mean_weights) for factor, each in self._parts)])
+        self._offsets = np.array([sum(term.factor * matrix.fixed_sum(term.sampler.mean_weights) for term in terms)])
         self.multipliers, self.is_floor = np.zeros(1), min(factors.values()) < 0
 
     def miss(self, weights: Floats) -> float:
-        dose = self._matrix.dose(weights)
-        return sum(factor * sampler.dvh(dose).metric(Metric("Dmean")) for factor, sampler in self._parts) - self.bound
+        dose = self.matrix.dose(weights)
+        return sum(term.factor * term.sampler.dvh(dose).metric(term.metric) for term in self.terms) - self.bound
 
     def revise(self, weights: Floats) -> bool:
         return False
@@ -131,15 +137,14 @@ class _PointConstraint(Constraint):
 
     is_local = True
 
-    def __init__(self, goal: Goal, dose_gy: float, matrix: LinearDose, evaluator: Evaluator) -> None:
-        self._sign = 1.0 if goal.caps_dose else -1.0
-        super().__init__(str(goal), self._sign * dose_gy, matrix.variables)
-        self._goal, self._matrix, self.is_floor = goal, matrix, not goal.caps_dose
-        self._sampler = evaluator.sampler(goal.feature.structure)
+    def __init__(self, goal: Goal, dose_gy: float, metric: Metric, matrix: LinearDose, evaluator: Evaluator) -> None:
+        self._sign, self._sampler = 1.0 if goal.caps_dose else -1.0, evaluator.sampler(goal.feature.structure)
+        super().__init__(str(goal), self._sign * dose_gy, matrix, [Summand(self._sign, self._sampler, metric)])
+        self._goal, self.is_floor = goal, not goal.caps_dose
         self._points: Ints = np.zeros(0, dtype=int)
 
     def _dvh(self, weights: Floats) -> DVH:
-        return self._sampler.dvh(self._matrix.dose(weights))
+        return self._sampler.dvh(self.matrix.dose(weights))
 
     def miss(self, weights: Floats) -> float:
         return self._goal.violation(self._dvh(weights).metric(self._goal.feature.metric))
@@ -147,10 +152,10 @@ class _PointConstraint(Constraint):
     def _choose(self, probe: Probe, points: Ints) -> None:
         """Keep rows for exactly these points, and the multipliers of those that had one."""
         kept, new = np.isin(self._points, points), np.setdiff1d(points, self._points)
-        added = self._matrix.rows(self._sign * probe[new].matrix())
+        added = self.matrix.rows(self._sign * probe[new].matrix())
         self._points = np.r_[self._points[kept], new]
         self.coefficients = stacked([self.coefficients[kept], added])
-        self._offsets = self._sign * self._matrix.fixed_at(probe[self._points])
+        self._offsets = self._sign * self.matrix.fixed_at(probe[self._points])
         self.multipliers = np.r_[self.multipliers[kept], np.zeros(len(new))]
 
 
@@ -158,13 +163,13 @@ class ExtremeConstraint(_PointConstraint):
     """A maximum or minimum dose. Rows are generated lazily: the worst point around each voxel."""
 
     def __init__(self, goal: Goal, dose_gy: float, matrix: LinearDose, evaluator: Evaluator) -> None:
-        super().__init__(goal, dose_gy, matrix, evaluator)
+        super().__init__(goal, dose_gy, Metric("Dmax" if goal.caps_dose else "Dmin"), matrix, evaluator)
         self._peaks = cache(partial(_peak_doses, matrix, self._sampler))  # its copies share it
 
     def ceilings(self) -> Floats | None:
         """No beamlet alone may exceed a maximum."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            room_gy = self.bound - self._matrix.least_gy
+            room_gy = self.bound - self.matrix.least_gy
             return np.nan_to_num(room_gy / self._peaks(), nan=np.inf, posinf=np.inf) if self._sign > 0 else None
 
     def revise(self, weights: Floats) -> bool:
@@ -198,11 +203,11 @@ class ShortfallConstraint(Constraint):
     relative_penalty = 1.0
 
     def __init__(self, label: str, dose_gy: float, share: float, matrix: LinearDose, sampler: Sampler) -> None:
-        super().__init__(label, (share + sampler.largest_share) * (dose_gy - matrix.least_gy), matrix.variables)
-        self._dose_gy, self._matrix, self._sampler = dose_gy, matrix, sampler
+        super().__init__(label, (share + sampler.largest_share) * (dose_gy - matrix.least_gy), matrix)
+        self._dose_gy, self._sampler = dose_gy, sampler
 
     def _shortfalls(self, weights: Floats) -> Floats:
-        return np.maximum(self._dose_gy - self._sampler.dvh(self._matrix.dose(weights)).samples_gy, 0)
+        return np.maximum(self._dose_gy - self._sampler.dvh(self.matrix.dose(weights)).samples_gy, 0)
 
     def miss(self, weights: Floats) -> float:
         return float(np.einsum("i,i", self._sampler.shares, self._shortfalls(weights))) - _LEEWAY * self.bound
@@ -211,9 +216,9 @@ class ShortfallConstraint(Constraint):
         if len(self._offsets) >= _MOST_CUTS or self.met(weights):
             return False
         shares = self._sampler.shares * (self._shortfalls(weights) > 0)
-        row = -self._matrix.row(voxel_weights := self._sampler.probe.spread(shares))
+        row = -self.matrix.row(voxel_weights := self._sampler.probe.spread(shares))
         self.coefficients = stacked([self.coefficients, sparse.csr_array(row[None].astype(np.float32))])
-        self._offsets = np.r_[self._offsets, shares.sum() * self._dose_gy - self._matrix.fixed_sum(voxel_weights)]
+        self._offsets = np.r_[self._offsets, shares.sum() * self._dose_gy - self.matrix.fixed_sum(voxel_weights)]
         self.multipliers = np.r_[self.multipliers, 0]
         return True
 
@@ -234,7 +239,7 @@ class VolumeConstraint(_PointConstraint):
     exact = False
 
     def __init__(self, goal: Goal, dose_gy: float, share: float, matrix: LinearDose, evaluator: Evaluator) -> None:
-        super().__init__(goal, dose_gy, matrix, evaluator)
+        super().__init__(goal, dose_gy, Metric("D", 100 * share), matrix, evaluator)
         self._share, self._wanted = share, self.bound - self.margin
         self._dose_gy, self._revisions = dose_gy, 0
 
@@ -242,18 +247,16 @@ class VolumeConstraint(_PointConstraint):
         """A cap on a share has none, since the rest may get any dose."""
         if self._goal.caps_dose:
             return None
-        return ShortfallConstraint(self.label, self._dose_gy, 1 - self._share, self._matrix, self._sampler)
+        return ShortfallConstraint(self.label, self._dose_gy, 1 - self._share, self.matrix, self._sampler)
 
     def revise(self, weights: Floats) -> bool:
         miss = self._sign * self._dvh(weights).dose_at(self._share) - self._wanted
         met = miss <= 0 and self.met(weights)
         slack = _SLACK_GY * 1.3 ** max(self._revisions - 10, 5 if self.is_provisional else 0)
-        if self.is_gradual:
-            return self._follow(weights, miss)
         if met and (miss > -slack or not self.multipliers.any()):
             return False
         probe, shares = self._sampler.cells
-        values = self._sign * probe.read(self._matrix.dose(weights).values)
+        values = self._sign * probe.read(self.matrix.dose(weights).values)
         # Cells that are pinned at the dose tie. Of those, the one that costs most for its volume is exempted first.
         burden = np.zeros(len(values))
         burden[self._points] = self.multipliers / shares[self._points]
@@ -269,33 +272,6 @@ class VolumeConstraint(_PointConstraint):
         self._revisions += 1
         return True
 
-    def _follow(self, weights: Floats, miss: float) -> bool:
-        """For a solver of many small steps: E is chosen among the evaluator's own samples, and t' is t.
-
-        Each cell that comes near t has a row, at its worst sample outside E. A row may move within its cell from round
-        to round, and keeps the cell's multiplier.
-        """
-        if miss < -2 * _NEAR_GY and not len(self._points):
-            return False
-        sampler, values = self._sampler, self._sign * self._dvh(weights).samples_gy
-        near = np.flatnonzero(values > self._wanted + min(miss, 0) - 2 * _NEAR_GY)
-        cells, shares = sampler.probe[near].nearest_voxel(), sampler.shares[near]
-        earlier = np.zeros(sampler.grid.voxels + 1)
-        earlier[sampler.probe[self._points].nearest_voxel()] = self.multipliers
-        burden = earlier[cells] / max(earlier.max(), 1e-300)
-        order = np.argsort(-values[near] - _GRADUAL_TIE_GY * _TIE_FADE ** min(self._revisions / 2, 10) * burden)
-        allowed = self._share if self._goal.caps_dose else 1 - self._share
-        held = order[np.searchsorted(np.cumsum(shares[order]), allowed - sampler.largest_share / 2, side="right") :]
-        worst = held[np.unique(cells[held], return_index=True)[1]]
-        worst = worst[np.argsort(-values[near[worst]])]
-        is_close = (values[near[worst]] > self._wanted - _NEAR_GY / 3) | (np.arange(len(worst)) < _SPARE_ROWS)
-        worst = worst[is_close | (earlier[cells[worst]] > 0)]
-        self._points, self.multipliers, self.bound = near[worst], earlier[cells[worst]], self._wanted
-        self.coefficients = self._matrix.rows(self._sign * sampler.probe[self._points].matrix())
-        self._offsets = self._sign * self._matrix.fixed_at(sampler.probe[self._points])
-        self._revisions += bool(self.multipliers.any())
-        return True
-
 
 def rows_of(constraints: Sequence[Constraint], beamlets: int, penalties: Sequence[float] | None = None) -> Rows:
     """With penalties, the rows to solve for, within their margins. Without, the rows as they are asked for."""
@@ -305,12 +281,11 @@ def rows_of(constraints: Sequence[Constraint], beamlets: int, penalties: Sequenc
         np.concatenate(
             [
                 np.zeros(0),
-                *(each.bounds - (0 if penalties is None else each.margin + each.safety) for each in constraints),
+                *(each.bounds - (0 if penalties is None else each.margin) for each in constraints),
             ]
         ),
         np.repeat(np.full(len(constraints), np.inf) if penalties is None else penalties, counts),
         np.concatenate([np.zeros(0), *(each.multipliers for each in constraints)]),
-        np.repeat([each.stiffness for each in constraints], counts),
         np.repeat(np.array([each.is_local for each in constraints], dtype=bool), counts),
         any(each.is_provisional for each in constraints),
     )

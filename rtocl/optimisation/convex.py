@@ -6,18 +6,21 @@ R takes the differences of neighbouring beamlets, and the rows Bx <= b stand for
 keeping it would cost more than its penalty weight. So the core always has a solution, and it shows which rows conflict.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from rtocl._runtime.arrays import Bools, Floats
+from rtocl._runtime.arrays import Bools, Floats, Ints
 from rtocl.dose.linear import LinearDose
 from rtocl.dose.products import multiply, multiply_left
 from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.squares import Squares
+
+# In multiples of each beamlet's own Newton step. They start small, since neighbours raise each other's gradient.
+_RAISES = (0.03, 0.1, 0.3, 1.0, 2.0, 10.0, 100.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,6 @@ class Rows:
     bounds: Floats
     penalties: Floats
     multipliers: Floats
-    stiffness: Floats | float = 1.0
     is_local: Bools | bool = False  # whether a row is the dose at one point
     is_provisional: bool = False  # whether many rows will be chosen anew, so that a loose tolerance will do
 
@@ -70,6 +72,23 @@ class Core:
     @cached_property
     def linear(self) -> Floats:
         return self.matrix.row(self.objective.linear)
+
+    @cached_property
+    def squared_terms(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """The voxel, weight, centre and sign of every square. A two-sided one has the sign 0."""
+        objective, terms = self.objective, self.objective.one_sided
+        weights = objective.quadratic[voxels := np.flatnonzero(objective.quadratic)]
+        return (
+            np.r_[voxels, terms.voxels],
+            np.r_[weights, terms.weights],
+            np.r_[-objective.linear[voxels] / (2 * weights), terms.thresholds],
+            np.r_[np.zeros(len(voxels)), terms.signs],
+        )
+
+    @cached_property
+    def mean_terms(self) -> Floats:
+        """The linear part of the objective that those squares leave."""
+        return self.matrix.row(np.where(self.objective.quadratic > 0, 0, self.objective.linear))
 
     def curvature(self, weights: Floats) -> Floats:
         """The product of the Hessian and the weights."""
@@ -120,6 +139,23 @@ class Core:
         lagrangian = value + float(multipliers @ rows.excess(weights))
         return max(lagrangian - self.gap(weights, gradient + rows.combine(multipliers)), 0.0)
 
+    def raised_lower_bound(self, weights: Floats, rows: Rows) -> float:
+        """The best `lower_bound` as the beamlets with a negative gradient are raised, by ever larger steps.
+
+        As D >= 0, raising some beamlets lowers no gradient. That costs far less than the shift of every residual in
+        `gap`, which the one worst beamlet decides, and it works where the objective has no two-sided term.
+        """
+        voxels, own, _, signs = self.squared_terms
+        holding = np.bincount(voxels, own * np.where(signs > 0, 0.1, 1), self.matrix.grid.voxels) * 1.0
+        diagonal, pull = 2 * Squares(self.matrix, holding).diagonal(), rows.combine(rows.multipliers)
+        bound, diagonal = self.lower_bound(weights, rows, rows.multipliers), diagonal + 1e-6 * diagonal.max()
+        for step in _RAISES:
+            if not (lack := np.maximum(-self.evaluate(weights)[1] - pull, 0)).any():
+                break
+            weights = weights + step * lack / diagonal
+            bound = max(bound, self.lower_bound(weights, rows, rows.multipliers))
+        return bound
+
 
 def proves_infeasible(rows: Rows, multipliers: Floats, ceilings: Floats | None = None) -> bool:
     """Whether the multipliers combine the rows into `(a >= 0) @ x <= (b < 0)`, which no x >= 0 meets (Farkas).
@@ -140,19 +176,15 @@ def proves_infeasible(rows: Rows, multipliers: Floats, ceilings: Floats | None =
     return bool(terms.sum() < -1e-6 * np.abs(terms).sum())
 
 
-class Solver(Protocol):
+class ExactSolver(ABC):
     """Solves one core again and again, under changing rows.
 
     Attributes:
-        is_exact: Whether one call reaches the solution. If not, it makes some progress, and is called again.
-        settles_at: For one that is not exact, the share by which the objective changes in a call once it has settled.
-        has_converged: False if an exact solver's last call ran out of steps or of time.
+        has_converged: False if its last call ran out of steps or of time.
     """
 
-    is_exact: bool
-    has_converged: bool
-    settles_at: float
+    has_converged = True
 
+    @abstractmethod
     def solve(self, rows: Rows, start: Floats | None) -> tuple[Floats, Floats]:
         """The weights and the rows' multipliers."""
-        ...

@@ -12,14 +12,20 @@ from rtocl.evaluation.evaluator import DVH, Evaluator
 from rtocl.evaluation.gradients import gradient
 from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.evaluation.probe import Probe
-from rtocl.optimisation.constraints import Constraint, ExtremeConstraint, MeanConstraint, VolumeConstraint, stacked
+from rtocl.optimisation.constraints import (
+    Constraint,
+    ExtremeConstraint,
+    MeanConstraint,
+    Summand,
+    VolumeConstraint,
+    stacked,
+)
 from rtocl.patient.grid import Image
 from rtocl.protocol.goals import Goal
 
 _POINTS = 60
 _SLACK = 0.01
 _FRESH_STARTS = 3
-_GRADUAL_CUTS = 4
 
 
 class FeatureConstraint(Constraint):
@@ -35,8 +41,9 @@ class FeatureConstraint(Constraint):
     def __init__(
         self, label: str, factors: Mapping[Feature, float], bound: float, matrix: LinearDose, evaluator: Evaluator
     ) -> None:
-        super().__init__(label, bound, matrix.variables)
-        self._factors, self._matrix, self._evaluator = factors, matrix, evaluator
+        terms = [Summand(factor, evaluator.sampler(each.structure), each.metric) for each, factor in factors.items()]
+        super().__init__(label, bound, matrix, terms)
+        self._factors, self._evaluator = factors, evaluator
         self.exact = all(_is_convex(feature.metric, factor, evaluator.fractions) for feature, factor in factors.items())
         self.is_floor = min(factors.values()) < 0
         self._cuts = self._fresh_starts = 0
@@ -45,10 +52,10 @@ class FeatureConstraint(Constraint):
         return sum(factor * self._evaluator.measure(feature, dose) for feature, factor in self._factors.items())
 
     def miss(self, weights: Floats) -> float:
-        return self._value(self._matrix.dose(weights)) - (self.bound - FeatureConstraint.margin / 2)
+        return self._value(self.matrix.dose(weights)) - (self.bound - FeatureConstraint.margin / 2)
 
     def revise(self, weights: Floats) -> bool:
-        dose = self._matrix.dose(weights)
+        dose = self.matrix.dose(weights)
         room = self.bound - FeatureConstraint.margin / 2 - self._value(dose)
         if room >= 0:
             if (
@@ -66,22 +73,12 @@ class FeatureConstraint(Constraint):
         rows, offsets = self._linearised(dose)
         self.coefficients, self._offsets = stacked([self.coefficients, rows]), np.r_[self._offsets, offsets]
         self.multipliers = np.r_[self.multipliers, np.zeros(len(offsets))]
-        if self.is_gradual:
-            self._keep_latest(len(offsets))
         # Cutting planes close in from outside. Aiming ever further inside ends that in a few rounds.
         # Twice the miss is always far enough.
         self._cuts += 1
         inside = FeatureConstraint.margin * 1.4 ** np.clip(self._cuts - 3, 0, 12)
         self.margin = min(inside, FeatureConstraint.margin - 2 * room) if self.exact else inside
         return True
-
-    def _keep_latest(self, rows_of_a_cut: int) -> None:
-        """The cuts share one penalty weight. Else a bound out of reach would weigh more with each, without end."""
-        kept = slice(-_GRADUAL_CUTS * rows_of_a_cut, None)
-        dropped = self.multipliers.sum() - self.multipliers[kept].sum()
-        self.coefficients, self._offsets = self.coefficients[kept], self._offsets[kept]
-        self.multipliers = self.multipliers[kept] + dropped / len(self._offsets)
-        self.relative_penalty = rows_of_a_cut / len(self._offsets)
 
     def _linearised(self, dose: Image) -> tuple[sparse.csr_array, Floats]:
         """Rows and offsets. A maximum or minimum gives one for each of its worst points, anything else one in all."""
@@ -92,9 +89,7 @@ class FeatureConstraint(Constraint):
                 correction, extreme = feature.metric.correction, dvh.metric(feature.metric.of(None))
                 steepness = correction.slope(extreme, self._evaluator.fractions) if correction else 1.0
                 probe = self._extreme_points(dvh, feature.metric, factor)
-                own = np.c_[
-                    self._matrix.rows(probe.matrix()).toarray(), self._matrix.fixed_at(probe).astype(np.float32)
-                ]
+                own = np.c_[self.matrix.rows(probe.matrix()).toarray(), self.matrix.fixed_at(probe).astype(np.float32)]
                 pointwise.append(factor * steepness * own)
                 offset += factor * (dvh.metric(feature.metric) - steepness * extreme)
             else:
@@ -103,7 +98,7 @@ class FeatureConstraint(Constraint):
                 offset += factor * (dvh.metric(feature.metric) - float(np.einsum("i,i", slope, dose.values.ravel())))
         count = max(map(len, pointwise), default=1)
         # The last column is the fixed dose's part.
-        rows = np.r_[self._matrix.row(smooth), self._matrix.fixed_sum(smooth)]
+        rows = np.r_[self.matrix.row(smooth), self.matrix.fixed_sum(smooth)]
         rows = np.atleast_2d(rows + sum(each[np.arange(count) % len(each)] for each in pointwise))
         return sparse.csr_array(rows[:, :-1].astype(np.float32)), offset + rows[:, -1]
 

@@ -2,6 +2,8 @@
 
 fidelity      mean((d - t)^2)
 underdose     mean(max(t - d, 0)^2)
+cold_spot     underdose, for the coldest part of a target, so its weight is no part of the objective's unit. Within
+              `to_mm` of an organ that has a goal, t is lower, since that goal may need the room
 overdose      mean(max(d - t, 0)^2)
 mean          mean(d)
 conformity    mean(d^2) in a ring around the structure
@@ -15,18 +17,22 @@ from functools import cache, partial
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from rtocl._runtime.arrays import Bools, Floats, Ints
 from rtocl.errors import InputError
 from rtocl.evaluation.evaluator import Evaluator
 from rtocl.evaluation.probe import Probe
 from rtocl.patient.grid import Image
+from rtocl.protocol.default_objective import organs_with_goals
 from rtocl.protocol.protocol import Protocol, Term
 
 # How steeply the dose is asked to fall from one level to a lower one.
 _STEP_GY_PER_MM = 1.5
 # In mimicking, a voxel outside the targets weighs a quarter of one within.
 _OUTSIDE_WEIGHT = 0.5
+# Beside an organ, a cold spot begins at this share of the term's dose.
+_BESIDE_ORGANS = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +72,18 @@ class OneSided:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """`sum(quadratic * d^2 + linear * d) + constant`, and the one-sided terms."""
+    """`sum(quadratic * d^2 + linear * d) + constant`, and the one-sided terms, of which `cold_weight` is on cold spots."""
 
     quadratic: Floats
     linear: Floats
     constant: float
     one_sided: OneSided = field(default_factory=lambda: OneSided.joined([]))
+    cold_weight: float = 0.0
 
     @property
     def unit(self) -> float:
         """The total weight of the terms that hold a target's dose."""
-        return float(self.quadratic.sum() + self.one_sided.weights[self.one_sided.signs < 0].sum())
+        return float(self.quadratic.sum() + self.one_sided.weights[self.one_sided.signs < 0].sum()) - self.cold_weight
 
     def above(self, fixed: Image) -> "Objective":
         """The same as a function of the dose that comes on top of a fixed one."""
@@ -86,13 +93,14 @@ class Objective:
             self.linear + 2 * self.quadratic * given,
             self.constant + float(np.sum((self.quadratic * given + self.linear) * given)),
             replace(terms, thresholds=terms.thresholds - given[terms.voxels]),
+            self.cold_weight,
         )
 
     @classmethod
     def of(cls, protocol: Protocol, evaluator: Evaluator) -> "Objective":
         """A voxel counts in a structure by its weight in the evaluator's mean dose."""
         quadratic, linear, constant = np.zeros(evaluator.grid.voxels), np.zeros(evaluator.grid.voxels), 0.0
-        one_sided, distance = [], cache(partial(_distance_mm, evaluator))
+        one_sided, cold_weight, distance = [], 0.0, cache(partial(_distance_mm, evaluator))
         for term in protocol.terms:
             if term.kind == "conformity":
                 quadratic += term.weight * _ring(term, distance(term.structure), evaluator)
@@ -104,6 +112,10 @@ class Objective:
             if term.kind == "mean":
                 linear += weights
                 continue
+            if term.kind == "cold_spot":
+                one_sided.append(_cold_spot(term, weights, protocol, evaluator))
+                cold_weight += float(weights.sum())
+                continue
             if term.kind in ("underdose", "overdose"):
                 one_sided.append(OneSided.of(weights, term.dose_gy, 1 if term.kind == "overdose" else -1))
                 continue
@@ -113,7 +125,7 @@ class Objective:
             quadratic += weights
             linear -= 2 * term.dose_gy * weights
             constant += term.dose_gy**2 * float(weights.sum())
-        return cls(quadratic, linear, constant, OneSided.joined(one_sided))
+        return cls(quadratic, linear, constant, OneSided.joined(one_sided), cold_weight)
 
 
 def mimicking(reference: Image, protocol: Protocol, evaluator: Evaluator) -> Objective:
@@ -166,6 +178,16 @@ def _beside_higher_levels(
             weights = weights * (distance(name) > 0)
     near = weights * (ceiling > term.dose_gy)
     return weights - near, [OneSided.of(near, term.dose_gy, -1), OneSided.of(near, ceiling, 1)]
+
+
+def _cold_spot(term: Term, weights: Floats, protocol: Protocol, evaluator: Evaluator) -> OneSided:
+    own, grid = OneSided.of(weights, term.dose_gy, -1), evaluator.grid
+    organs = [evaluator.sampler(name).mean_weights for name in organs_with_goals(protocol)] if term.to_mm else []
+    if not len(inside := np.flatnonzero(sum(each >= each.max() / 2 for each in organs))):
+        return own
+    reach_mm = term.to_mm + min(grid.spacing_mm) / 2
+    distances, _ = KDTree(grid.centres(inside)).query(grid.centres(own.voxels), distance_upper_bound=reach_mm)
+    return replace(own, thresholds=own.thresholds * np.where(np.isfinite(distances), _BESIDE_ORGANS, 1))
 
 
 def _falloff(term: Term, protocol: Protocol, evaluator: Evaluator, distance: Callable[[str], Floats]) -> OneSided:

@@ -3,12 +3,12 @@
     minimise f(d)   subject to   the goals,   the limits as far as the goals allow,   d = d0 + Dx,   x >= 0
 
 A limit is a constraint that gives way to the hard goals: a risk limit, or a soft goal in its turn. `rounds` has the
-method.
+method for an exact solver, and `multipliers` that for the others.
 """
 
 import copy
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,18 +18,23 @@ from rtocl.dose.linear import LinearDose
 from rtocl.evaluation.evaluator import Evaluator
 from rtocl.optimisation.active_set import ActiveSetSolver
 from rtocl.optimisation.constraints import Constraint
-from rtocl.optimisation.convex import Core, Solver
+from rtocl.optimisation.convex import Core, ExactSolver
 from rtocl.optimisation.feature_constraint import constraint_for
+from rtocl.optimisation.multipliers import MultiplierRounds
 from rtocl.optimisation.objective import Objective
+from rtocl.optimisation.penalties import FIRST_PENALTY, LIMIT_PENALTY, PENALTY_STEP
 from rtocl.optimisation.quasi_newton import QuasiNewtonSolver
-from rtocl.optimisation.rounds import FIRST_PENALTY, LIMIT_PENALTY, PENALTY_STEP, ExactRounds, GradualRounds
-from rtocl.optimisation.solution import Solution
-from rtocl.optimisation.solvers import convex_solver
+from rtocl.optimisation.rounds import Rounds
+from rtocl.optimisation.smooth_constraint import SmoothConstraint
+from rtocl.optimisation.solution import Solution, verdict
+from rtocl.optimisation.solvers import Solver, convex_solver
 from rtocl.patient.grid import Image
 from rtocl.protocol.goals import Goal
 from rtocl.protocol.protocol import Protocol
 
 OPTIMAL_GAP = 1e-3
+# A soft goal that a plan misses is held this far beyond the plan's value, so that the plan is within its margin.
+_EXACT_ROOM, _SMOOTH_ROOM = 0.01, 0.003
 
 
 class Problem:
@@ -53,7 +58,11 @@ class Problem:
             if (own is not matrix or goal not in protocol.goals) and (each := constraint_for(goal, own, evaluator)):
                 each.label += " under set-up and range errors"
                 self._goals.append(each)
-        self.solver = make_solver(self.core)
+        self.solver, self._make_solver, self.is_rough = make_solver(self.core), make_solver, False
+
+    @property
+    def is_exact(self) -> bool:
+        return isinstance(self.solver, ExactSolver)
 
     def goal_constraints(self) -> list[Constraint]:
         """The goals, as yet without lazy rows."""
@@ -67,6 +76,7 @@ class Problem:
         limit_cap: float = LIMIT_PENALTY,
         *,
         gives_up: bool = False,
+        are_soft_goals: bool = False,
     ) -> Solution:
         """The best plan that meets the goals and, where they allow it, the limits.
 
@@ -76,13 +86,15 @@ class Problem:
             cutoff: An objective that is not worth reaching.
             limit_cap: The largest penalty weight of the limits.
             gives_up: If they are out of reach at that weight, the plan need not meet the goals either.
+            are_soft_goals: The limits are soft goals. If one is out of reach, the plan need not be finished.
         """
         if isinstance(start, Solution):
             goals, soft_goals = list(map(copy.copy, start.goals)), list(map(copy.copy, start.soft_goals))
             weights: Floats | None = start.weights
             penalty = min(start.penalty, LIMIT_PENALTY / PENALTY_STEP)
-            for each in limits if self.solver.is_exact else ():
+            for each in limits if self.is_exact else ():
                 each.revise(start.weights)
+            limits = limits if self.is_exact else [_continued(each, start.limits) for each in limits]
         else:
             goals, weights, penalty = self.goal_constraints(), start, FIRST_PENALTY
             reached = (
@@ -91,19 +103,28 @@ class Problem:
                 else (self.as_reached(goal, self.matrix.dose(start)) for goal in self.protocol.soft_goals)
             )
             soft_goals = [each for each in reached if each]
-        kind = ExactRounds if self.solver.is_exact else GradualRounds
-        return kind(self.matrix, self.core, self.solver, goals, limits, soft_goals, penalty, limit_cap, gives_up).run(
-            weights, cutoff
-        )
+        if isinstance(self.solver, ExactSolver):
+            return Rounds(
+                self.matrix, self.core, self.solver, goals, limits, soft_goals, penalty, limit_cap, gives_up
+            ).run(weights, cutoff)
+        constraints, dose_gy = (goals, limits, soft_goals), self.protocol.prescription_gy
+        return MultiplierRounds(
+            self.matrix,
+            self.core,
+            self.solver,
+            constraints,
+            dose_gy,
+            limit_cap,
+            gives_up=gives_up,
+            are_soft_goals=are_soft_goals,
+            is_rough=self.is_rough,
+        ).run(weights, cutoff)
 
     def as_it_is(self, weights: Floats) -> Solution:
         """A plan as a solution, without any search."""
         reached = (self.as_reached(goal, self.matrix.dose(weights)) for goal in self.protocol.soft_goals)
         soft_goals = [each for each in reached if each]
-        rounds = ExactRounds(
-            self.matrix, self.core, self.solver, self.goal_constraints(), (), soft_goals, FIRST_PENALTY
-        )
-        return rounds.verdict(weights)
+        return verdict(weights, self.matrix, self.core, self.goal_constraints(), (), soft_goals, FIRST_PENALTY)
 
     def solve_first(self) -> Solution:
         """The best plan under the goals alone.
@@ -111,7 +132,7 @@ class Problem:
         Their convex relaxation comes first. It proves a gross conflict quickly, bounds the objective, and often has the
         answer already.
         """
-        if not self.solver.is_exact or all(goal.exact for goal in self._goals):
+        if not isinstance(self.solver, ExactSolver) or all(goal.exact for goal in self._goals):
             return self.solve()
         relaxed = self.solve_relaxed(goals := self.goal_constraints())
         if np.isinf(relaxed.lower_bound):
@@ -121,7 +142,7 @@ class Problem:
             return relaxed
         # The penalty rises anew, so that the voxels of a dose-volume goal are chosen before the penalty is high.
         is_native = isinstance(self.solver, ActiveSetSolver)
-        rounds = ExactRounds(
+        rounds = Rounds(
             self.matrix, self.core, self.solver, goals, (), (), FIRST_PENALTY, stops_at_large_conflict=is_native
         )
         solution = rounds.run(relaxed.weights, np.inf)
@@ -131,26 +152,46 @@ class Problem:
             and np.isfinite(solution.lower_bound)
             and any(g.is_provisional for g in goals)
         ):
-            solution = self.gradual().solve(start=replace(solution, goals=tuple(self.goal_constraints())))
+            solution = self.smooth().solve(start=replace(solution, goals=tuple(self.goal_constraints())))
         return replace(solution, lower_bound=max(solution.lower_bound, relaxed.lower_bound))
 
     def solve_relaxed(
         self, goals: Sequence[Constraint], limits: Sequence[Constraint] = (), start: Solution | None = None
     ) -> Solution:
         """With each goal that is not convex replaced by its relaxation. The others keep the rows that they get."""
+        assert isinstance(self.solver, ExactSolver)
         convex = [each for goal in goals if (each := goal.relaxed())]
         weights, penalty = (start.weights, min(start.penalty, LIMIT_PENALTY)) if start else (None, FIRST_PENALTY)
-        return ExactRounds(self.matrix, self.core, self.solver, convex, limits, [], penalty).run(weights, np.inf)
+        return Rounds(self.matrix, self.core, self.solver, convex, limits, [], penalty).run(weights, np.inf)
 
-    def gradual(self) -> "Problem":
-        """The same with the solver whose rounds stay short under thousands of rows."""
+    def smooth(self) -> "Problem":
+        """The same by the method of multipliers, whose rounds stay short where a goal would need thousands of rows."""
         other = copy.copy(self)
-        other.solver = QuasiNewtonSolver(self.core) if self.solver.is_exact else self.solver
+        other.solver = QuasiNewtonSolver(self.core) if self.is_exact else self.solver
+        return other
+
+    def rough(self) -> "Problem":
+        """The same with a wide tolerance, for a plan that only prepares another."""
+        other = copy.copy(self.smooth())
+        other.is_rough = True
+        return other
+
+    def with_means(self, weights: Mapping[str, float]) -> "Problem":
+        """The same with other weights on the mean doses of some structures, each of which has one such term."""
+        other, terms, objective = copy.copy(self), list(self.protocol.terms), self.core.objective
+        for number, term in enumerate(terms):
+            if term.kind == "mean" and term.structure in weights:
+                more = (weights[term.structure] - term.weight) * self.evaluator.sampler(term.structure).mean_weights
+                constant = objective.constant + self.matrix.fixed_sum(more)
+                objective = replace(objective, linear=objective.linear + more, constant=constant)
+                terms[number] = replace(term, weight=weights[term.structure])
+        other.protocol, other.core = replace(self.protocol, terms=tuple(terms)), replace(self.core, objective=objective)
+        other.solver = self._make_solver(other.core)
         return other
 
     def continuing(self, solution: Solution) -> "Problem":
-        """The one whose solver fits a solution's rows. `solve_first` may have changed to the gradual one."""
-        return self.gradual() if any(goal.is_gradual for goal in solution.goals) else self
+        """The one whose solver fits a solution's constraints. `solve_first` may have changed the method."""
+        return self.smooth() if any(isinstance(goal, SmoothConstraint) for goal in solution.goals) else self
 
     def restarted(self) -> "Problem":
         """The same with a solver that remembers nothing, so that its path does not depend on earlier questions."""
@@ -163,5 +204,15 @@ class Problem:
         """A soft goal if a dose meets it. Otherwise one that it just meets, with a share of the miss as slack."""
         value = self.evaluator.measure(goal.feature, dose)
         if (miss := goal.violation(value)) > 0:
-            goal = replace(goal, limit=value + (1 if goal.upper else -1) * (slack * min(miss, abs(value)) + 0.01))
+            room = slack * min(miss, abs(value)) + (_EXACT_ROOM if self.is_exact else _SMOOTH_ROOM)
+            goal = replace(goal, limit=value + room if goal.upper else value - room)
         return constraint_for(goal, self.matrix, self.evaluator)
+
+
+def _continued(limit: Constraint, earlier: Sequence[Constraint]) -> Constraint:
+    """With the multiplier of an earlier limit on the same features, if there is one."""
+
+    def features(each: Constraint) -> list[object]:
+        return [each.matrix, *((term.sampler, term.metric, term.factor > 0) for term in each.terms)]
+
+    return next((each.with_level_of(limit) for each in earlier if features(each) == features(limit)), limit)

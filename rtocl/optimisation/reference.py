@@ -12,7 +12,7 @@ from rtocl._runtime.arrays import Floats
 from rtocl.errors import InfeasibleError
 from rtocl.ocl.internal import check_installed, solve
 from rtocl.optimisation.constraints import stacked
-from rtocl.optimisation.convex import Core, Rows
+from rtocl.optimisation.convex import Core, ExactSolver, Rows
 
 _ROWS_AT_A_TIME = 4000
 
@@ -43,9 +43,7 @@ def objective_of(core: Core, x: cp.Variable, *, by_gram: bool) -> cp.Expression:
     return squares + core.linear @ x + objective.constant
 
 
-class CvxpySolver:
-    is_exact, has_converged, settles_at = True, True, 0.0
-
+class CvxpySolver(ExactSolver):
     def __init__(self, core: Core, name: str) -> None:
         check_installed(name)
         self._core, self._name = core, name

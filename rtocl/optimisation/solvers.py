@@ -2,8 +2,11 @@
 
 from rtocl.errors import InputError
 from rtocl.optimisation.active_set import ActiveSetSolver
-from rtocl.optimisation.convex import Core, Solver
+from rtocl.optimisation.convex import Core, ExactSolver
+from rtocl.optimisation.multipliers import Descent
 from rtocl.optimisation.quasi_newton import QuasiNewtonSolver
+
+Solver = ExactSolver | Descent
 
 SOLVERS = ("native", "clarabel", "gurobi")
 

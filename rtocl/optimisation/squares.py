@@ -10,7 +10,6 @@ from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_threads
 from rtocl.dose.linear import LinearDose
-from rtocl.dose.products import add_row, dot_row
 
 _ENTRIES_IN_A_PART = 400_000
 
@@ -36,37 +35,11 @@ class Squares:
         return np.asarray(np.sum(in_threads(jobs), axis=0))
 
 
-def clipped_terms(weights: Floats, centres: Floats, lowest: Floats | float, highest: Floats | float) -> Floats:
-    """Terms in the residuals r = Ax - centres of some rows, each with the slope clip(2 w r, lowest, highest).
-
-    That is w r^2 without clipping, a one-sided square with one limit at 0, and a Huber function with a finite limit.
-    """
-    return np.column_stack(np.broadcast_arrays(weights, centres, lowest, highest)).astype(float)
-
-
-def clipped_jobs(matrix: sparse.csr_array, rows: Ints, terms: Floats) -> list[Callable[[Floats], Floats]]:
-    """Functions of x, whose results add up to the gradient of the terms' sum, and then its value."""
-    arrays = matrix.indptr, matrix.indices, matrix.data
-    return [partial(_clipped, rows[part], *arrays, terms[part]) for part in _parts(matrix, rows) if len(part)]
-
-
 def _parts(matrix: sparse.csr_array, rows: Ints) -> list[Ints]:
     """The positions in `rows`, in parts of equally many entries."""
     entries = np.cumsum(np.r_[0, np.diff(matrix.indptr)[rows]])
     parts = int(np.clip(entries[-1] // _ENTRIES_IN_A_PART, 1, 16))
     return np.split(np.arange(len(rows)), np.searchsorted(entries[1:], np.arange(1, parts) * (entries[-1] // parts)))
-
-
-@kernel
-def _clipped(rows: Ints, pointers: Ints, indices: Ints, values: Floats, terms: Floats, x: Floats) -> Floats:
-    out = np.zeros(len(x) + 1)
-    for i in range(len(rows)):
-        residual = dot_row(rows[i], pointers, indices, values, x) - terms[i, 1]
-        slope = min(max(2 * terms[i, 0] * residual, terms[i, 2]), terms[i, 3])
-        if slope != 0:
-            out[-1] += slope * (residual - slope / (4 * terms[i, 0]))
-            add_row(out, slope, rows[i], pointers, indices, values)
-    return out
 
 
 @kernel

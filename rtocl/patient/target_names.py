@@ -45,7 +45,10 @@ NO_ORGAN_TYPES = (
 _HELPER_TYPES = ("CONTROL", "AVOIDANCE", "DOSE_REGION", "TREATED_VOLUME", "IRRAD_VOLUME")
 # As planning systems name an isodose that is turned into a structure: "Dose 95[%]", "iso50", "107%".
 _ISODOSE = r"(?<![a-z])(?:dose|dosis|iso(?:dose|dosis)?|idl)[\s_-]*\d|\d\W*(?:c?gy|%)?\W*(?:isodose|idl)|\d\s*\[?%"
-_NO_TISSUE = "nto?|normal ?tissue|d2cm|art[ei]fa[ck]ts?|contrast|wire|bolus|clips?|fiducials?|couch[a-z]*|override"
+_NO_TISSUE = (
+    "nto?|normal ?tissue|d2cm|art[ei]fa[ck]ts?|contrast|wire|bolus|clips?|fiducials?|couch[a-z]*|override|"
+    "suv(?:max|peak)?"
+)
 # A smaller number in a name counts lesions or lymph node stations.
 _LEAST_LEVEL_GY = 15
 

@@ -19,7 +19,6 @@ from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.regions import aim, choose_angles, dose_region, through_truncation
 from rtocl.errors import InputError
 from rtocl.evaluation.evaluator import Evaluator
-from rtocl.optimisation.constraints import rows_of
 from rtocl.optimisation.convex import Core
 from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.quasi_newton import QuasiNewtonSolver
@@ -104,7 +103,7 @@ class _Trials:
         fields, parts = zip(*filter(None, map(self._beams.get, angles)), strict=True)
         matrix = DoseMatrix(self._grid, sparse.csr_array(sparse.hstack(parts, format="csr")), fields, self._engine)
         core = Core(matrix, self._objective, self._protocol.smoothness)
-        return core, QuasiNewtonSolver(core).solve(rows_of([], matrix.variables), None)[0]
+        return core, QuasiNewtonSolver(core).sketch()
 
     def shares(self, angles: Angles) -> dict[float, float]:
         """Each beam's part in the targets' dose."""

@@ -47,7 +47,7 @@ def make_plan(
     """
     kind_of(source, protocol).check(solver, robust=robust)
     deadline.check(time_limit_s)
-    started = time.perf_counter()
+    started, is_default = time.perf_counter(), not protocol.terms
     protocol, patient, warnings = tailor(protocol, patient, prescription, fractions)
     progress.remark(protocol.describe())
     for warning in check_goals_fit(protocol):  # now, since such goals can take minutes to solve
@@ -66,9 +66,11 @@ def make_plan(
                 break
             own = replace(protocol, beams=replace(protocol.beams, gantry_deg=angles))
             try:
-                plans.append(_solved(patient, own, source, solver, robust, time_limit_s))
+                plans.append(_solved(patient, own, source, solver, robust, time_limit_s, is_default))
             except InfeasibleError as error:
                 refusals.append(error)
+            else:  # the next choice has the same objective, so that the two can be compared
+                protocol, is_default = replace(protocol, terms=plans[-1].case.protocol.terms), False
     if not plans:
         raise refusals[0]
     best = min(plans, key=_rank)
@@ -81,7 +83,13 @@ def _rank(plan: Plan) -> tuple[list[bool], float]:
 
 
 def _solved(
-    patient: Patient, protocol: Protocol, source: DoseSource, solver: str, robust: bool, time_limit_s: float | None
+    patient: Patient,
+    protocol: Protocol,
+    source: DoseSource,
+    solver: str,
+    robust: bool,
+    time_limit_s: float | None,
+    is_default: bool,
 ) -> Plan:
     started = time.perf_counter()
     case, avoided = make_case(patient, protocol, source, robust)
@@ -93,10 +101,10 @@ def _solved(
     if deadline.has_passed():  # that of a search for beams
         raise deadline.ran_out("any plan met the goals")
     with deadline.within(time_limit_s):
-        solution, ideal = solve_case(workspace, solver)
+        workspace, solution, ideal = solve_case(workspace, solver, fits_weights=is_default)
         warnings = (*solution.warnings, *avoided)
     plan = Plan(
-        case=case,
+        case=workspace.case,
         workspace=workspace,
         variables=solution.weights,
         objective=solution.objective,

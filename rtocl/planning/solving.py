@@ -1,14 +1,16 @@
 """Solving a case: first without a machine's limits, and from there with them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rtocl._runtime import deadline, progress
 from rtocl.errors import InfeasibleError
-from rtocl.optimisation.priorities import reachable_values, solve_in_order, solve_like
+from rtocl.optimisation.priorities import finish, reachable_values, solve_in_order, solve_like
 from rtocl.optimisation.problem import Problem
 from rtocl.optimisation.solution import Solution
+from rtocl.optimisation.sparing import with_fitted_weights
 from rtocl.planning.baseline import Baseline, ClinicalBaseline
 from rtocl.planning.workspace import Workspace
 from rtocl.protocol.goals import Goal
@@ -17,27 +19,38 @@ from rtocl.protocol.goals import Goal
 _IDEAL_SHARE = 0.4
 
 
+class Solved(NamedTuple):
+    """`workspace` has the objective as it was solved. Under a machine's limits, `ideal` is the plan without them."""
+
+    workspace: Workspace
+    solution: Solution
+    ideal: Solution | None = None
+
+
 def solve_case(
-    workspace: Workspace, solver: str, clinical: ClinicalBaseline | None = None
-) -> tuple[Solution, Solution | None]:
-    """A plan that meets the hard goals. Under a machine's limits, also the ideal plan without them.
+    workspace: Workspace, solver: str, clinical: ClinicalBaseline | None = None, *, fits_weights: bool = False
+) -> Solved:
+    """A plan that meets the hard goals.
 
     Args:
         clinical: The dose that the case mimics.
+        fits_weights: Whether the objective is the default one, whose organs' weights are fitted to the patient.
     """
     technique = workspace.case.technique
     if (unlimited := technique.ideal()) is None:
-        solution, problem = _solve_ideal(workspace, solver, clinical)
+        solution, problem = _solve_ideal(workspace, solver, clinical, fits_weights)
         _check(solution, problem, clinical)
-        return solution, None
+        return Solved(workspace.with_terms_of(problem, solver), solution)
     with deadline.share(_IDEAL_SHARE):
-        ideal, problem = _solve_ideal(workspace.with_technique(unlimited), solver, clinical)
+        ideal, problem = _solve_ideal(workspace.with_technique(unlimited), solver, clinical, fits_weights)
         if not deadline.has_passed() or np.isinf(ideal.lower_bound):  # an unfinished one still serves as a start
             _check(ideal, problem, clinical)
         is_finished = not deadline.has_passed()
     if deadline.has_passed():
         raise deadline.ran_out("any plan met the goals")
-    beams, unlimited, problem = unlimited.beams(ideal.weights), None, workspace.problem()  # its matrix can go
+    workspace, beams = workspace.with_terms_of(problem), unlimited.beams(ideal.weights)
+    ideal = replace(ideal, goals=(), soft_goals=())
+    unlimited, problem = None, workspace.problem()  # its matrix can go
     solution = solve_like(problem, ideal, technique.start_from(beams))
     if solution.conflict and is_finished and not deadline.has_passed() and not clinical:
         raise InfeasibleError(
@@ -49,13 +62,21 @@ def solve_case(
         raise deadline.ran_out("any plan met the goals")
     _check(solution, problem, clinical)
     if not is_finished:  # it is no measure of what the machine's limits cost
-        return replace(solution, has_converged=False), None
-    return replace(solution, lower_bound=ideal.lower_bound) if technique.is_within_ideal else solution, ideal
+        return Solved(workspace, replace(solution, has_converged=False))
+    bound = ideal.lower_bound if technique.is_within_ideal else solution.lower_bound
+    return Solved(workspace, replace(solution, lower_bound=bound), ideal)
 
 
-def _solve_ideal(workspace: Workspace, solver: str, clinical: ClinicalBaseline | None) -> tuple[Solution, Problem]:
+def _solve_ideal(
+    workspace: Workspace, solver: str, clinical: ClinicalBaseline | None, fits_weights: bool
+) -> tuple[Solution, Problem]:
+    problem = workspace.problem(solver)
+    if fits_weights and any(term.kind == "mean" for term in problem.protocol.terms):
+        problem, rough = with_fitted_weights(problem)
+        if deadline.has_passed() or not problem.is_exact:
+            return finish(problem, rough), problem
     start = workspace.case.technique.start_from(clinical.beams) if clinical and clinical.beams else None
-    return solve_in_order(problem := workspace.problem(solver), start), problem
+    return solve_in_order(problem, start), problem
 
 
 def without_limits(workspace: Workspace, baseline: Baseline, problem: Problem) -> Solution:
@@ -68,7 +89,7 @@ def without_limits(workspace: Workspace, baseline: Baseline, problem: Problem) -
         return solution
     if workspace.replan is None:
         clinical = baseline if isinstance(baseline, ClinicalBaseline) else None
-        workspace.replan = solve_case(workspace, "native", clinical)[0]
+        workspace.replan = solve_case(workspace, "native", clinical).solution
     return workspace.replan
 
 

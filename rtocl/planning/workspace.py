@@ -47,6 +47,16 @@ class Workspace:
             other._error_matrices.update(self._error_matrices)
         return other
 
+    def with_terms_of(self, problem: Problem, solver: str | None = None) -> "Workspace":
+        """For the objective of a problem. With the name of its solver, it is this case's own problem."""
+        if problem.protocol is self.case.protocol:
+            return self
+        other = Workspace(replace(self.case, protocol=problem.protocol))
+        other.evaluator, other._error_matrices = self.evaluator, self._error_matrices
+        if solver:
+            other.matrix, other._problems[solver] = self.matrix, problem
+        return other
+
     @contextmanager
     def searching(self, time_limit_s: float | None) -> Iterator[None]:
         """A search under a time limit. If that cuts it short, no later question starts from what it found."""

@@ -9,10 +9,20 @@ from rtocl.protocol.protocol import Protocol, Term
 
 # A protocol that allows a hot spot of this many times the prescription is stereotactic.
 _STEREOTACTIC = 1.2
+# Cold spots, as a share of the prescription and a multiple of the target's weight. The first makes dose that is missing
+# cost more than dose in excess, so that organs are spared at the cost of evenness before that of coverage. The second
+# holds up the share that a coverage goal lets off.
+_COOL, _COLD = (0.98, 10), (0.88, 200)
+_BESIDE_MM = 3.0
+# The weight of an organ of 30 cc under 66 Gy, and its factor for each place further down in the order of the goals.
+_ORGAN_WEIGHT, _RANK_FADE = 2.2, 0.85
 
 
 def default_terms(protocol: Protocol, structures: Mapping[str, Structure]) -> tuple[Term, ...]:
-    """For a protocol whose goals are in Gy, and on structures that the patient has."""
+    """For a protocol whose goals are in Gy, and on structures that the patient has.
+
+    `planning.sparing` then fits the organs' weights to the patient.
+    """
     targets = protocol.targets
     goals = [goal.physical(protocol.fractions) for goal in (*protocol.goals, *protocol.soft_goals)]
     volumes = {name: structures[name].volume_cc for name in targets}
@@ -32,14 +42,22 @@ def default_terms(protocol: Protocol, structures: Mapping[str, Structure]) -> tu
             ]
         else:
             terms.append(Term("target", name, weight, aim))
+            terms.append(Term("cold_spot", name, round(_COOL[1] * weight, 3), round(_COOL[0] * dose, 2)))
+        terms.append(Term("cold_spot", name, round(_COLD[1] * weight, 3), round(_COLD[0] * dose, 2), to_mm=_BESIDE_MM))
     reach_mm, low = (15.0, 0.35) if is_stereotactic else (25.0, 0.5)
     terms.append(Term("falloff", "Body", 0.3, round(low * protocol.prescription_gy, 2), to_mm=reach_mm))
-    for name in dict.fromkeys(goal.feature.structure for goal in goals if goal.caps_dose):
-        if name != "Body" and name not in targets and not is_target(name):
-            # The squared terms grow with the square of the prescription, so a mean dose is weighted by it once.
-            size = min((structures[name].volume_cc / 30) ** (1 / 3), 4)
-            terms.append(Term("mean", name, round(0.1 * size * protocol.prescription_gy / 66, 4)))
+    for rank, name in enumerate(organs_with_goals(protocol)):
+        size = min((structures[name].volume_cc / 30) ** (1 / 3), 4)
+        # The squared terms grow with the square of the prescription, so a mean dose is weighted by it once.
+        weight = _ORGAN_WEIGHT * _RANK_FADE**rank * size * protocol.prescription_gy / 66
+        terms.append(Term("mean", name, max(round(weight, 4), 1e-4)))
     return tuple(terms)
+
+
+def organs_with_goals(protocol: Protocol) -> list[str]:
+    """In the order of their first goals."""
+    capped = dict.fromkeys(goal.feature.structure for goal in (*protocol.goals, *protocol.soft_goals) if goal.caps_dose)
+    return [name for name in capped if name != "Body" and name not in protocol.targets and not is_target(name)]
 
 
 def _is_coverage(goal: Goal) -> bool:

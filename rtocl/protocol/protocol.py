@@ -16,7 +16,7 @@ from rtocl.protocol.goals import Goal
 BUILT_IN = {path.stem: path for path in sorted((Path(__file__).parent / "built_in").glob("*.toml"))}
 
 
-TermKind = Literal["fidelity", "target", "underdose", "overdose", "mean", "conformity", "falloff"]
+TermKind = Literal["fidelity", "target", "underdose", "cold_spot", "overdose", "mean", "conformity", "falloff"]
 
 
 @dataclass(frozen=True)

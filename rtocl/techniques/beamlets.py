@@ -12,8 +12,8 @@ from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.proton.engine import Spots
 from rtocl.dose.treatment_beam import TreatmentBeam, WeightedField
 from rtocl.errors import InputError
-from rtocl.optimisation.convex import Core, Solver
-from rtocl.optimisation.solvers import convex_solver
+from rtocl.optimisation.convex import Core
+from rtocl.optimisation.solvers import Solver, convex_solver
 from rtocl.protocol.protocol import Protocol
 from rtocl.techniques.spot_solver import SpotSolver
 from rtocl.techniques.technique import WITH_MACHINE_LIMITS, Need, StoredTechnique, Technique

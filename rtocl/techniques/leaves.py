@@ -16,7 +16,8 @@ from rtocl.dose.photon.engine import Fluence, PhotonEngine
 from rtocl.dose.photon.views import check_views
 from rtocl.dose.regions import dose_region
 from rtocl.dose.treatment_beam import TreatmentBeam
-from rtocl.optimisation.convex import Core, Solver
+from rtocl.optimisation.convex import Core
+from rtocl.optimisation.solvers import Solver
 from rtocl.patient.patient import Patient
 from rtocl.protocol.protocol import Protocol
 from rtocl.techniques.aperture_solver import ApertureSolver

@@ -14,8 +14,8 @@ from rtocl.dose.linear import LinearDose
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.treatment_beam import TreatmentBeam
 from rtocl.errors import InputError
-from rtocl.optimisation.convex import Core, Solver
-from rtocl.optimisation.solvers import check_solver
+from rtocl.optimisation.convex import Core
+from rtocl.optimisation.solvers import Solver, check_solver
 from rtocl.patient.grid import Grid
 from rtocl.patient.patient import Patient
 from rtocl.protocol.protocol import Protocol

@@ -19,7 +19,7 @@ def on_top(plan, fixed, goals, terms=()):
     protocol = plan.case.protocol
     protocol = replace(protocol, goals=tuple(map(Goal.parse, goals)), terms=(*protocol.terms, *terms))
     workspace = Workspace(replace(plan.case, protocol=protocol, fixed_dose=Image(plan.dose.grid, fixed)))
-    solution, _ = solve_case(workspace, "native")
+    solution = solve_case(workspace, "native").solution
     return replace(plan, case=workspace.case, workspace=workspace, variables=solution.weights), solution
 
 

@@ -19,11 +19,9 @@ from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition.space import FeatureSpace, Region
 from rtocl.optimisation.constraints import Constraint
 from rtocl.optimisation.feature_constraint import constraint_on
+from rtocl.optimisation.penalties import LIMIT_PENALTY, PENALTY_STEP
 from rtocl.optimisation.problem import Problem
-from rtocl.optimisation.rounds import LIMIT_PENALTY, PENALTY_STEP
 from rtocl.optimisation.solution import Solution
-from rtocl.planning.baseline import Baseline
-from rtocl.planning.solving import without_limits
 
 # The edge of what is reachable is known to about this many steps.
 _EDGE = 5e-3
@@ -50,13 +48,16 @@ class Explorer:
         tight: Whether every cut is, within the solver's tolerance, also a proof.
     """
 
-    def __init__(self, space: FeatureSpace, baseline: Baseline, problem: Problem, *, gives_up: bool = False) -> None:
-        """One that `gives_up` stops a step lower in the penalty weight, as soon as a region is out of reach there."""
-        self.space, self._problem, self._gives_up = space, problem, gives_up
+    def __init__(self, space: FeatureSpace, problem: Problem, start: Solution, *, gives_up: bool = False) -> None:
+        """`start` is the plan without limits.
+
+        One that `gives_up` stops a step lower in the penalty weight, as soon as a region is out of reach there.
+        """
+        self.space, self._problem, self.start, self._gives_up = space, problem, start, gives_up
         self.cuts = self.proofs = self.reach = space.everywhere()
         self.found: list[KnownPlan] = []
-        self.tight, self.is_exact = True, problem.solver.is_exact
-        self._record(space.everywhere(), without_limits(space.workspace, baseline, problem))
+        self.tight, self.is_exact = problem.is_exact, problem.is_exact
+        self._record(space.everywhere(), start)
 
     def joined(self, other: "Explorer") -> "Explorer":
         """One that has the plans of both, does not give up early, and has ruled out no region."""
@@ -64,12 +65,13 @@ class Explorer:
         both.found, both._gives_up, both.reach = [*self.found, *other.found], False, self.space.everywhere()
         return both
 
-    def forget(self) -> None:
-        """Before another question. Only what is proven stays, and the first and the latest plans."""
+    def for_another_question(self) -> "Explorer":
+        """A local search ends elsewhere from another start. So only a search that is proven keeps its latest plans."""
         if not self.tight:
-            self.cuts, self.tight = self.proofs, self.is_exact
+            return Explorer(self.space, self._problem, self.start, gives_up=self._gives_up)
         self.reach = self.space.everywhere()
         del self.found[1:-_REMEMBERED]
+        return self
 
     def explore(self, region: Region, cutoff: float = np.inf) -> tuple[Solution, Floats]:
         """Solve from the plan that is nearest to the region. The solution need not be in it."""

@@ -76,7 +76,8 @@ class Search:
         def rank(outcome: Outcome) -> tuple[bool, bool, float, list[bool], float]:
             verdict = outcome.verdict
             nearness = outcome.objective if verdict.met else -outcome.found.solution.objective
-            misses = [not met for met in outcome.found.solution.soft_goals_met]
+            # The method of multipliers has charged the objective for these.
+            misses = [not met for met in outcome.found.solution.soft_goals_met if self._explorer.is_exact]
             return not verdict.met, not verdict.trusted, float(np.maximum(verdict.excess, 0).sum()), misses, nearness
 
         best = min((Outcome(found, verdict, bound) for found, verdict in self._verdicts.items()), key=rank)

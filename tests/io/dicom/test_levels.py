@@ -163,6 +163,7 @@ def test_each_part_of_a_united_target_keeps_its_own_coverage(export, small_dicom
 )
 def test_names_that_are_no_organs(name):
     assert is_helper(name)
+    assert is_helper("1,SUV_primair")
     assert not any(map(is_helper, ["Rib 5", "Level 2", "Isthmus", "Breast", "T10", "Intestine"]))
 
 
