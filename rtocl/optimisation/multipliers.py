@@ -35,6 +35,8 @@ from rtocl.optimisation.solution import Solution, verdict
 _WIDTH = 0.01
 # An objective counts as at least that of this deviation in the targets, where a tolerance is taken of it.
 _SMALL = 1.0
+# Where a limit is dear, a share of the objective is worth less dose than can be measured. So this much dose counts too.
+_LIMIT_WIDTHS = 5.0
 # A round leaves out what is further from acting than the dose has moved in the round before, within these bounds.
 _LEAST_REACH, _MOST_REACH = 2.0, 8.0
 # A constraint looks further, without bound, if the evaluator's value differs by this much from what a round foresaw.
@@ -129,6 +131,8 @@ class MultiplierRounds:
         self._limit_cap = limit_cap * lead
         known = max((each.multiplier / (self._unit * each.priority) for each in self._limits), default=0.0)
         self._penalty = min(max(FIRST_PENALTY, known), self._limit_cap)
+        # A step higher without limits, so that a level which a limit has reached can be had as a goal.
+        self._goal_penalty = GOAL_PENALTY * core.objective.stiffness * (1 if self._limits else PENALTY_STEP)
         self._excess: dict[SmoothConstraint, float] = {}
         self._objective = 0.0
 
@@ -181,7 +185,7 @@ class MultiplierRounds:
                 return self._solution(best if best.rank[:2] == (True, True) else latest)
             if is_final and error <= self._tolerance and least - value <= _LEEWAY * self._tolerance * self._scale:
                 polishing += 1
-                is_loose = float(np.abs(step.gradient) @ weights) > _TIGHT * self._scale and self._proves
+                is_loose = self._proves and float(np.abs(step.gradient) @ weights) > _TIGHT * self._scale
                 if not is_loose or polishing > _POLISHING_ROUNDS or is_short:
                     return self._solution(best, self._found(weights, unmet, number))
 
@@ -250,10 +254,10 @@ class MultiplierRounds:
     def _cap(self, each: SmoothConstraint) -> float:
         """Its penalty weight."""
         if each in self._goals:
-            return self._unit * max(GOAL_PENALTY, PENALTY_STEP**3 * self._penalty)
+            return self._unit * max(self._goal_penalty, PENALTY_STEP**3 * self._penalty)
         if each in self._limits:
             return self._unit * self._penalty * each.priority
-        return each.worth if self._limits else self._unit * GOAL_PENALTY / PENALTY_STEP**2
+        return each.worth if self._limits else self._unit * self._goal_penalty / PENALTY_STEP**2
 
     def _is_at_cap(self, each: SmoothConstraint) -> bool:
         return each.multiplier >= self._cap(each)
@@ -263,11 +267,9 @@ class MultiplierRounds:
         """The weight of the limits passes their cap only while no goal that wants dose stands in the way."""
         if self._penalty < self._limit_cap:
             return True
-        if self._are_soft_goals and self._core.objective.cold_weight:  # they may not buy their dose with cold spots
-            return False
         floors = (each for each in (self._all if self._are_soft_goals else self._goals) if each.is_floor)
         is_opposed = any(each.multiplier or self._excess.get(each, 0) > 0 for each in floors)
-        return not is_opposed and self._penalty < GOAL_PENALTY
+        return not is_opposed and self._penalty < self._goal_penalty
 
     def _waiting(self, unmet: Sequence[SmoothConstraint]) -> list[SmoothConstraint]:
         """Those that may not stay missed."""
@@ -282,9 +284,10 @@ class MultiplierRounds:
 
     @property
     def _scale(self) -> float:
-        """What a tolerance is a share of. A limit that is out of reach counts with the price of half a width."""
-        short = sum(each.multiplier for each in self._limits if self._is_at_cap(each))
-        return max(abs(self._objective), self._unit * (_SMALL * self._width) ** 2) + short * self._width / 2
+        """What a tolerance is a share of. A risk limit counts with the price of some Gy."""
+        priced = (each for each in self._limits if self._is_at_cap(each) or not self._are_soft_goals)
+        price = _LIMIT_WIDTHS * self._width * sum(each.multiplier for each in priced)
+        return max(abs(self._objective), self._unit * (_SMALL * self._width) ** 2) + price
 
     @property
     def _lagrangian_value(self) -> float:

@@ -85,6 +85,11 @@ class Objective:
         """The total weight of the terms that hold a target's dose."""
         return float(self.quadratic.sum() + self.one_sided.weights[self.one_sided.signs < 0].sum()) - self.cold_weight
 
+    @property
+    def stiffness(self) -> float:
+        """How many times harder it resists a loss of the targets' dose than its unit says."""
+        return 1 + self.cold_weight / self.unit if self.cold_weight else 1.0
+
     def above(self, fixed: Image) -> "Objective":
         """The same as a function of the dose that comes on top of a fixed one."""
         given, terms = fixed.values.ravel(), self.one_sided

@@ -23,7 +23,7 @@ from rtocl.optimisation.multipliers import Descent
 STEPS = 40
 # Each beamlet's curvature counts as more by this share of the mean, since the round may not see all that it reaches.
 _LEAST_CURVATURE = 0.01
-_SKETCH_REACH = 0.06
+_SKETCH_STEPS, _SKETCH_REACH = 60, 0.06
 # They serve every objective on a matrix, and go when it does.
 _blocks: WeakKeyDictionary[LinearDose, Blocks] = WeakKeyDictionary()
 
@@ -31,8 +31,8 @@ _blocks: WeakKeyDictionary[LinearDose, Blocks] = WeakKeyDictionary()
 class QuasiNewtonSolver(Descent):
     tolerance, most_rounds, is_convex = 2e-4, 80, True
 
-    def __init__(self, core: Core) -> None:
-        self.core = core
+    def __init__(self, core: Core, steps: int = STEPS) -> None:
+        self.core, self._steps = core, steps
 
     @cached_property
     def _smoothing(self) -> sparse.csr_array:
@@ -45,13 +45,6 @@ class QuasiNewtonSolver(Descent):
         wanted = np.sum(np.maximum(-objective.linear, 0)) / 2 + np.sum(under.weights * under.thresholds)
         given = np.sum((objective.linear < 0) * objective.quadratic * dose) + np.sum(under.weights * dose[under.voxels])
         return ones * float(wanted / max(given, 1e-12))
-
-    def sketch(self) -> Floats:
-        """A rough plan without any goals, in one round."""
-        start = self.first_guess()
-        reach_gy = _SKETCH_REACH * float(self.core.matrix.dose(start).values.max())
-        with one_blas_thread():
-            return self.descend(Lagrangian(self.core, start, {}, 0.0, reach_gy), Lbfgs(), 0.0).x
 
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
         start, rows, count = lagrangian.start, lagrangian.rows, len(lagrangian.start)
@@ -76,4 +69,12 @@ class QuasiNewtonSolver(Descent):
         return self._minimise(merit, start, curvatures + _LEAST_CURVATURE * curvatures.mean() + 1e-30, memory, enough)
 
     def _minimise(self, merit: Merit, start: Floats, curvatures: Floats, memory: Lbfgs, enough: float) -> Iterate:
-        return memory.minimise(merit, start, curvatures, 0 * start, np.full(len(start), np.inf), STEPS, enough)
+        return memory.minimise(merit, start, curvatures, 0 * start, np.full(len(start), np.inf), self._steps, enough)
+
+
+def sketch(core: Core) -> Floats:
+    """A rough plan without any goals, in one round."""
+    start = (solver := QuasiNewtonSolver(core, _SKETCH_STEPS)).first_guess()
+    reach_gy = _SKETCH_REACH * float(core.matrix.dose(start).values.max())
+    with one_blas_thread():
+        return solver.descend(Lagrangian(core, start, {}, 0.0, reach_gy), Lbfgs(), 0.0).x

@@ -137,7 +137,9 @@ class Rounds:
         goal_violated, limit_violated, soft_goal_violated = (
             any(each in violated for each in own) for own in (self.goals, self.limits, self.soft_goals)
         )
-        if goal_violated and self.penalty >= (UNOPPOSED_PENALTY if self.limits else GOAL_PENALTY):
+        if goal_violated and self.penalty >= self.core.objective.stiffness * (
+            UNOPPOSED_PENALTY if self.limits else GOAL_PENALTY
+        ):
             return False
         if (
             goal_violated

@@ -21,7 +21,7 @@ from rtocl.errors import InputError
 from rtocl.evaluation.evaluator import Evaluator
 from rtocl.optimisation.convex import Core
 from rtocl.optimisation.objective import Objective
-from rtocl.optimisation.quasi_newton import QuasiNewtonSolver
+from rtocl.optimisation.quasi_newton import sketch
 from rtocl.patient.patient import Patient
 from rtocl.protocol.protocol import Protocol
 
@@ -103,7 +103,7 @@ class _Trials:
         fields, parts = zip(*filter(None, map(self._beams.get, angles)), strict=True)
         matrix = DoseMatrix(self._grid, sparse.csr_array(sparse.hstack(parts, format="csr")), fields, self._engine)
         core = Core(matrix, self._objective, self._protocol.smoothness)
-        return core, QuasiNewtonSolver(core).sketch()
+        return core, sketch(core)
 
     def shares(self, angles: Angles) -> dict[float, float]:
         """Each beam's part in the targets' dose."""

@@ -43,7 +43,10 @@ def default_terms(protocol: Protocol, structures: Mapping[str, Structure]) -> tu
         else:
             terms.append(Term("target", name, weight, aim))
             terms.append(Term("cold_spot", name, round(_COOL[1] * weight, 3), round(_COOL[0] * dose, 2)))
-        terms.append(Term("cold_spot", name, round(_COLD[1] * weight, 3), round(_COLD[0] * dose, 2), to_mm=_BESIDE_MM))
+        if floors:
+            terms.append(
+                Term("cold_spot", name, round(_COLD[1] * weight, 3), round(_COLD[0] * dose, 2), to_mm=_BESIDE_MM)
+            )
     reach_mm, low = (15.0, 0.35) if is_stereotactic else (25.0, 0.5)
     terms.append(Term("falloff", "Body", 0.3, round(low * protocol.prescription_gy, 2), to_mm=reach_mm))
     for rank, name in enumerate(organs_with_goals(protocol)):

@@ -3,6 +3,7 @@
 import pytest
 
 import rtocl
+from rtocl.optimisation.lagrangian import Lagrangian
 from rtocl.optimisation.rounds import Rounds
 
 NO_TIME = 1e-6
@@ -13,6 +14,8 @@ def rounds(monkeypatch):
     """It lists the rounds that are solved."""
     solved, solve = [], Rounds._solve_core
     monkeypatch.setattr(Rounds, "_solve_core", lambda *arguments: solved.append(1) or solve(*arguments))
+    end = Lagrangian.end_at
+    monkeypatch.setattr(Lagrangian, "end_at", lambda *arguments: solved.append(1) or end(*arguments))
     return solved
 
 

@@ -63,6 +63,7 @@ class Explorer:
         """One that has the plans of both, does not give up early, and has ruled out no region."""
         both = copy.copy(self)
         both.found, both._gives_up, both.reach = [*self.found, *other.found], False, self.space.everywhere()
+        both.cuts = self.cuts if self.is_exact else self.proofs  # a search that gave up has not reached its cut
         return both
 
     def for_another_question(self) -> "Explorer":
