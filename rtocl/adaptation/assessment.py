@@ -33,6 +33,10 @@ def assess(
     workspace, baseline = given.workspace, given.original
     if x is not None and baseline.replan is None:
         baseline = replace(baseline, replan=without_limits(workspace, baseline, workspace.problem()).weights)
+    if x is not None and given.clinical and baseline.replan is not None:
+        value = workspace.problem().core.value
+        if value(x) < value(baseline.replan):  # then it is the better plan without a limit too
+            baseline = replace(baseline, replan=x)
     point = space.measure(given.variables if x is None else x)
     risks = tuple(risk_result(space, each, point) for each in conditions.applied)
     if given.clinical and baseline.replan is not None:

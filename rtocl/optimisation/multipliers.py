@@ -33,10 +33,12 @@ from rtocl.optimisation.solution import Solution, verdict
 # Doses below are in widths of the smoothing, which is this share of the prescription. Half of it or twice as much moves
 # the objective by about 1%. A narrower one makes the Lagrangian stiffer.
 _WIDTH = 0.01
-# An objective counts as at least that of this deviation in the targets, where a tolerance is taken of it.
-_SMALL = 1.0
-# Where a limit is dear, a share of the objective is worth less dose than can be measured. So this much dose counts too.
-_LIMIT_WIDTHS = 5.0
+# Where a tolerance is taken of it, an objective counts as at least that of a deviation of one width in the targets. A
+# matrix of more entries than this raises that floor, up to so many times, since its rounds are too dear for less.
+_MANY_ENTRIES, _HIGHEST_FLOOR = 4e6, 25.0
+# Where a limit is dear, a share of the objective is worth less dose than can be measured. So this much dose counts
+# too, and in proportion more beyond this multiplier.
+_LIMIT_WIDTHS, _DEAR = 5.0, 6.0
 # A round leaves out what is further from acting than the dose has moved in the round before, within these bounds.
 _LEAST_REACH, _MOST_REACH = 2.0, 8.0
 # A constraint looks further, without bound, if the evaluator's value differs by this much from what a round foresaw.
@@ -50,7 +52,9 @@ _WARM_RHO = 20.0
 # Constraints aim inside their bounds as far as the tolerance pays for, but no further than this. Limits are to bind.
 _GOAL_MARGIN, _LIMIT_MARGIN = 0.05, 0.003
 _MOST_SAFETY = 0.3
-# The residual and the complementarity may be this many tolerances, since both jump from step to step.
+# The residual counts a gain once for each of the beamlets that overlap, so it may be this many tolerances.
+_OVERLAP = 15.0
+# The same for the complementarity, which jumps from round to round.
 _LEEWAY = 3.0
 # A solve that only prepares another has this tolerance.
 _ROUGH = 6e-3
@@ -133,6 +137,7 @@ class MultiplierRounds:
         self._penalty = min(max(FIRST_PENALTY, known), self._limit_cap)
         # A step higher without limits, so that a level which a limit has reached can be had as a goal.
         self._goal_penalty = GOAL_PENALTY * core.objective.stiffness * (1 if self._limits else PENALTY_STEP)
+        self._small = self._unit * self._width**2 * float(np.clip(matrix.values.nnz / _MANY_ENTRIES, 1, _HIGHEST_FLOOR))
         self._excess: dict[SmoothConstraint, float] = {}
         self._objective = 0.0
 
@@ -157,7 +162,7 @@ class MultiplierRounds:
             reach = float(np.clip(lagrangian.end_at(weights) / self._width, _LEAST_REACH, _MOST_REACH))
             self._measure(weights)
 
-            error = max(step.decrease, step.residual / _LEEWAY) / self._scale
+            error = max(step.decrease, step.residual / _OVERLAP) / self._scale
             errors.append(error)
             is_near = error <= max(10 * self._solver.tolerance, self._tolerance)
             unmet = [each for each in self._active if not each.met(weights)]
@@ -286,8 +291,9 @@ class MultiplierRounds:
     def _scale(self) -> float:
         """What a tolerance is a share of. A risk limit counts with the price of some Gy."""
         priced = (each for each in self._limits if self._is_at_cap(each) or not self._are_soft_goals)
-        price = _LIMIT_WIDTHS * self._width * sum(each.multiplier for each in priced)
-        return max(abs(self._objective), self._unit * (_SMALL * self._width) ** 2) + price
+        price = sum(each.multiplier for each in priced)
+        dose_gy = self._width * _LIMIT_WIDTHS * max(price / (_DEAR * self._unit), 1)
+        return max(abs(self._objective), self._small) + price * dose_gy
 
     @property
     def _lagrangian_value(self) -> float:

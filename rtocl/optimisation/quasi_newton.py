@@ -20,7 +20,7 @@ from rtocl.optimisation.lbfgs import Iterate, Lbfgs, Merit
 from rtocl.optimisation.multipliers import Descent
 
 # So many steps take a few times as long as the evaluator and the next Lagrangian do.
-STEPS = 40
+STEPS = 28
 # Each beamlet's curvature counts as more by this share of the mean, since the round may not see all that it reaches.
 _LEAST_CURVATURE = 0.01
 _SKETCH_STEPS, _SKETCH_REACH = 60, 0.06
@@ -29,7 +29,7 @@ _blocks: WeakKeyDictionary[LinearDose, Blocks] = WeakKeyDictionary()
 
 
 class QuasiNewtonSolver(Descent):
-    tolerance, most_rounds, is_convex = 2e-4, 80, True
+    tolerance, most_rounds, is_convex = 1.5e-4, 120, True
 
     def __init__(self, core: Core, steps: int = STEPS) -> None:
         self.core, self._steps = core, steps

@@ -19,8 +19,8 @@ CASES = {
     "tg119_cshape": (Path(__file__).parents[2] / "plans/protocols/tg119-cshape.toml", ("photon",), ()),
 }
 HEAD_NECK = [
-    *(f"{name} {metric}" for metric in ("D95", "D99") for name in ("PTV70", "PTV63", "PTV56")),
-    *("SpinalCord D0.1cc", "Brainstem D0.1cc", "Bone_Mandible D0.1cc"),
+    *(f"{name} {metric}" for metric in ("D95", "D99", "D99.9") for name in ("PTV70", "PTV63", "PTV56")),
+    *("SpinalCord D0.1cc", "Brainstem D0.1cc", "Bone_Mandible D0.1cc", "SpinalCord Dmax", "Body Dmax"),
     *(f"{name} Dmean" for name in ("Parotid_L", "Parotid_R", "Larynx", "Esophagus")),
 ]
 SHOWN = {
@@ -28,10 +28,10 @@ SHOWN = {
     "headneck_201": HEAD_NECK,
     "prostate": [
         "PTV D95",
-        "PTV D2",
+        *("PTV D98", "PTV D99.9", "PTV D2"),
         *(f"{name} {m}" for name in ("Rectum", "Bladder") for m in ("Dmean", "V50", "V70")),
     ],
-    "tg119_cshape": ["OuterTarget D95", "OuterTarget D10", "Core D10"],
+    "tg119_cshape": ["OuterTarget D95", "OuterTarget D10", "OuterTarget D99.9", "OuterTarget Dmin", "Core D10"],
 }
 
 
