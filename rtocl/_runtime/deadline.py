@@ -41,6 +41,11 @@ def has_passed() -> bool:
     return time.monotonic() >= _end.get()
 
 
+def end_now() -> None:
+    """For a search that has stopped early so as not to overrun. What follows it is then judged as out of time too."""
+    _end.set(min(_end.get(), time.monotonic()))
+
+
 def warnings() -> list[str]:
     """For the result of a search that has just ended."""
     return ["The time limit ended the search. This is the best verified result found by then."] * has_passed()

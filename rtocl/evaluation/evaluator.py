@@ -50,6 +50,11 @@ class Sampler:
         return self.probe.spread(self.shares)
 
     @cached_property
+    def voxels(self) -> Ints:
+        """Those that the samples read."""
+        return np.flatnonzero(self.mean_weights)
+
+    @cached_property
     def extremes(self) -> Probe:
         """The points among which Dmin and Dmax are sought."""
         return Probe.at(self.grid, np.vstack([extreme_candidates(self.structure, self.grid), self._rim]))

@@ -243,6 +243,14 @@ class VolumeConstraint(_PointConstraint):
         self._share, self._wanted = share, self.bound - self.margin
         self._dose_gy, self._revisions = dose_gy, 0
 
+    def met(self, weights: Floats) -> bool:
+        """A cap that no voxel reaches needs no DVH."""
+        if self._goal.caps_dose and 0 < self._share < 1:
+            doses = self.matrix.dose(weights).values.ravel()[self._sampler.voxels]
+            if doses.max(initial=0) < self._dose_gy - self.margin:
+                return True
+        return super().met(weights)
+
     def relaxed(self) -> Constraint | None:
         """A cap on a share has none, since the rest may get any dose."""
         if self._goal.caps_dose:

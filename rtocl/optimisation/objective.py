@@ -72,7 +72,10 @@ class OneSided:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """`sum(quadratic * d^2 + linear * d) + constant`, and the one-sided terms, of which `cold_weight` is on cold spots."""
+    """`sum(quadratic * d^2 + linear * d) + constant`, and the one-sided terms.
+
+    Of their weights, `cold_weight` is on cold spots.
+    """
 
     quadratic: Floats
     linear: Floats

@@ -24,6 +24,7 @@ from rtocl.optimisation.multipliers import MultiplierRounds
 from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.penalties import FIRST_PENALTY, LIMIT_PENALTY, PENALTY_STEP
 from rtocl.optimisation.quasi_newton import QuasiNewtonSolver
+from rtocl.optimisation.requirements import Requirements
 from rtocl.optimisation.rounds import Rounds
 from rtocl.optimisation.smooth_constraint import SmoothConstraint
 from rtocl.optimisation.solution import Solution, verdict
@@ -108,17 +109,8 @@ class Problem:
                 self.matrix, self.core, self.solver, goals, limits, soft_goals, penalty, limit_cap, gives_up
             ).run(weights, cutoff)
         constraints, dose_gy = (goals, limits, soft_goals), self.protocol.prescription_gy
-        return MultiplierRounds(
-            self.matrix,
-            self.core,
-            self.solver,
-            constraints,
-            dose_gy,
-            limit_cap,
-            gives_up=gives_up,
-            are_soft_goals=are_soft_goals,
-            is_rough=self.is_rough,
-        ).run(weights, cutoff)
+        asked = Requirements(self.core, constraints, dose_gy, limit_cap, are_soft_goals=are_soft_goals)
+        return MultiplierRounds(self.matrix, self.solver, asked, gives_up, self.is_rough).run(weights, cutoff)
 
     def as_it_is(self, weights: Floats) -> Solution:
         """A plan as a solution, without any search."""

@@ -51,6 +51,9 @@ class SmoothConstraint(Constraint):
     def miss(self, weights: Floats) -> float:
         return self._own.miss(weights)
 
+    def met(self, weights: Floats) -> bool:
+        return self._own.met(weights)
+
     def ceilings(self) -> Floats | None:
         return self._own.ceilings()
 

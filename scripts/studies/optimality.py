@@ -2,8 +2,8 @@
 
 Usage: python scripts/studies/optimality.py FOLDER [NAME ...]
 
-A goal's final row is its tangent. So Clarabel's optimum shows what any plan could gain to first order, and the two agree
-only where the multipliers are right. Clarabel needs a variable for each one-sided term, so the grids are coarse.
+A goal's final row is its tangent. So Clarabel's optimum shows what any plan could gain to first order, and the two
+agree only where the multipliers are right. Clarabel has a variable for each term, so the grids are coarse.
 """
 
 import sys
