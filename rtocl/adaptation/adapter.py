@@ -21,6 +21,7 @@ from rtocl.risk.applied import Applied, apply
 from rtocl.risk.requests import Request, RiskTerm, wants_lowest, with_bound
 
 _AT_THE_LIMIT = 1e-4
+_NOT_THE_LOWEST = "The time ran out before the lowest risk was found. The limit is only the lowest risk by then."
 
 
 class Adapter:
@@ -78,6 +79,7 @@ class Adapter:
         warnings += self._input_warnings
         if wanted := [each for each in applied if wants_lowest(each.request)]:
             values = self._lowest(Conditions(self.space, applied), wanted).verdict.values
+            warnings += [_NOT_THE_LOWEST] if deadline.has_passed() else []
             applied = [
                 replace(each, request=with_bound(each.request, usable(each, value))) if each in wanted else each
                 for each, value in zip(applied, values, strict=True)

@@ -81,16 +81,22 @@ def _solve_ideal(
 
 def without_limits(workspace: Workspace, baseline: Baseline, problem: Problem) -> Solution:
     """What a search under risk limits starts from."""
-    if baseline.replan is not None:
-        solution = problem.solve(start=baseline.replan)
-        if solution.conflict and deadline.has_passed():
-            solution = problem.as_it_is(baseline.replan)
-        check_goals(solution, problem)
+    clinical = baseline if isinstance(baseline, ClinicalBaseline) else None
+    if baseline.replan is None:
+        if workspace.replan is None:
+            workspace.replan = solve_case(workspace, "native", clinical).solution
+        if problem.is_exact:
+            return workspace.replan
+        # From its weights alone, as from a saved plan, so that the search takes the same path.
+        made, solution = workspace.replan, problem.as_it_is(workspace.replan.weights)
+        return replace(solution, lower_bound=made.lower_bound, proofs=made.proofs, has_converged=made.has_converged)
+    if clinical and not problem.is_exact and not (solution := problem.as_it_is(baseline.replan)).conflict:
         return solution
-    if workspace.replan is None:
-        clinical = baseline if isinstance(baseline, ClinicalBaseline) else None
-        workspace.replan = solve_case(workspace, "native", clinical).solution
-    return workspace.replan
+    solution = problem.solve(start=baseline.replan)
+    if solution.conflict and deadline.has_passed():
+        solution = problem.as_it_is(baseline.replan)
+    check_goals(solution, problem)
+    return solution
 
 
 def _misses(solution: Solution, problem: Problem) -> str:

@@ -65,6 +65,7 @@ def test_the_lowest_risk_has_the_best_plan_at_that_risk(asked):
     assert asked.ends[0] < 0.98 * asked.ends[1]
     typed = asked.answer(asked.ends[0], rtocl.load_plan(asked.folder))
     assert asked.lowest.objective <= typed.objective * (1 + WITHIN)
+    assert asked.answer("lowest", asked.answer(asked.limit(0.5))).risks[0].max_risk == asked.ends[0]
     with pytest.raises(rtocl.InfeasibleError) as caught:
         asked.answer(0.99 * asked.ends[0])
     assert caught.value.lowest_risk == asked.ends[0]

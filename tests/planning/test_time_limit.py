@@ -44,3 +44,9 @@ def test_a_limit_that_was_not_reached_has_no_lowest_risk(small_photon_plan):
 def test_leaves_and_the_search_for_beams_keep_to_it(small_patient, rounds, options):
     ran_out(lambda: rtocl.plan(small_patient, "lung-sbrt", grid_mm=12, time_limit_s=NO_TIME, **options))
     assert len(rounds) <= 3
+
+
+def test_a_lowest_risk_that_was_cut_short_says_so(small_photon_plan):
+    limit = rtocl.RiskLimit(rtocl.load_model("rp-quantec-2010"), "lowest")
+    adapted = rtocl.adapt(small_photon_plan, limit, time_limit_s=NO_TIME)
+    assert any("before the lowest risk was found" in each for each in adapted.warnings)
