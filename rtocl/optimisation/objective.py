@@ -31,6 +31,8 @@ from rtocl.protocol.protocol import Protocol, Term
 _STEP_GY_PER_MM = 1.5
 # In mimicking, a voxel outside the targets weighs a quarter of one within.
 _OUTSIDE_WEIGHT = 0.5
+# There, a cold spot begins at this share of a voxel's dose, and has this many times its weight.
+_HOLE, _HOLE_WEIGHT = 0.65, 200.0
 # Beside an organ, a cold spot begins at this share of the term's dose.
 _BESIDE_ORGANS = 0.6
 
@@ -137,7 +139,10 @@ class Objective:
 
 
 def mimicking(reference: Image, protocol: Protocol, evaluator: Evaluator) -> Objective:
-    """Closeness to a dose r: `mean((d - r)^2)` in each target, and `max(d - r, 0)^2` in the rest of the body."""
+    """Closeness to a dose r: `mean((d - r)^2)` in each target, and `max(d - r, 0)^2` in the rest of the body.
+
+    The targets also have a cold-spot term. Otherwise a limit drives the share that their goals let off to no dose.
+    """
     grid = evaluator.grid
     probe = Probe.at(reference.grid, grid.centres(np.arange(grid.voxels)))
     wanted, is_known = probe.read(reference.values), probe.corner >= 0
@@ -148,7 +153,9 @@ def mimicking(reference: Image, protocol: Protocol, evaluator: Evaluator) -> Obj
     )
     outside = evaluator.structures["Body"].mask(grid).ravel() & is_known & (quadratic == 0)
     overdose = OneSided.of(outside * _OUTSIDE_WEIGHT / np.count_nonzero(quadratic), wanted, 1)
-    return Objective(quadratic, -2 * wanted * quadratic, float(np.sum(quadratic * wanted**2)), overdose)
+    cold = OneSided.of(_HOLE_WEIGHT * quadratic, _HOLE * wanted, -1)
+    constant, one_sided = float(np.sum(quadratic * wanted**2)), OneSided.joined([overdose, cold])
+    return Objective(quadratic, -2 * wanted * quadratic, constant, one_sided, float(cold.weights.sum()))
 
 
 def _distance_mm(evaluator: Evaluator, name: str) -> Floats:

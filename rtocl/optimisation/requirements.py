@@ -17,8 +17,8 @@ _WIDTH = 0.01
 # Where a tolerance is taken of it, an objective counts as at least that of a deviation of one width in the targets. A
 # matrix of more entries than this raises that floor, up to so many times, since its rounds are too dear for less.
 _MANY_ENTRIES, _HIGHEST_FLOOR = 4e6, 25.0
-# A share of the objective may be worth less of a limit's dose than can be measured. So the price of as many widths
-# counts too. For a limit out of reach it is of these, and in proportion more beyond this multiplier.
+# A share of the objective may be worth less of a limit's dose than can be measured. So the price of these widths counts
+# too, and of more beyond this multiplier or on a large matrix. On a small one, a limit within reach gets only one.
 _LIMIT_WIDTHS, _DEAR = 5.0, 6.0
 # A round leaves out what is further from acting than the dose has moved in the round before, but not what is this near.
 LEAST_REACH, FIRST_REACH = 2.0, 8.0
@@ -163,8 +163,8 @@ class Requirements:
         """What a tolerance is a share of."""
         short = self.at_their_caps(self.limits)
         price = sum(each.multiplier for each in (short if self.are_soft_goals else self.limits))
-        widths = _LIMIT_WIDTHS * max(price / (_DEAR * self._unit), 1)
-        dose_gy = self.width_gy * (widths if short else min(widths, self._size))
+        widths = _LIMIT_WIDTHS * max(price / (_DEAR * self._unit), 1) * max(self._size / 2, 1)
+        dose_gy = self.width_gy * (widths if short else min(widths, self._size**2))
         return max(abs(self.objective), self._size * self._unit * self.width_gy**2) + price * dose_gy
 
     def lagrangian_value(self, tolerance: float) -> float:
