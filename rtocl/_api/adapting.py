@@ -40,9 +40,11 @@ def adapt(
     method: str = "decomposition",
     time_limit_s: float | None = None,
     accept: Sequence[str] = (),
+    no_harm: bool = False,
 ) -> Plan:
     """The best plan that also keeps each model's risk within its limit. A plan that does so already is unchanged.
 
+    The plan is reviewed against its baseline. It makes a dose worse only where the limits need that.
     An adapted plan keeps its earlier limits and context, except those that are given again.
 
     Args:
@@ -57,9 +59,10 @@ def adapt(
         method: "decomposition", or "mip" for one mixed-integer model of mean doses, with "gurobi" or "scip".
         time_limit_s: Ends the search after so many seconds, with the best verified plan found by then.
         accept: Checks of a clinical dose that are to warn and not to stop, such as "grid". An error names its check.
+        no_harm: Makes the checks of the review hard goals. The "lowest" risk is then the lowest without harm.
 
     Returns:
-        The adapted `Plan`. Its `risks` have the risk before and after.
+        The adapted `Plan`. Its `risks` have the risk before and after, and its `review` the price.
 
     Raises:
         InfeasibleError: If a limit is out of reach. It gives the lowest risk reached.
@@ -73,9 +76,9 @@ def adapt(
     """
     requests, facts, plan = as_list(limits), context or {}, _as_plan(plan, accept)
     with plan.workspace.searching(time_limit_s):
-        adapted = adapt_plan(plan, requests, facts, solver, method, robust)
+        adapted = adapt_plan(plan, requests, facts, solver, method, robust, no_harm)
     options = flags(robust=bool(robust), solver=solver, method=None if method == "decomposition" else method)
-    options += flags(accept=sorted(accepted_checks(accept)))
+    options += flags(accept=sorted(accepted_checks(accept)), no_harm=bool(no_harm))
     used = commands.used_facts(facts, (result.model for result in adapted.risks))
     return replace(adapted, commands=commands.adapt_commands(plan.commands, requests, used, options))
 
@@ -91,6 +94,7 @@ def sweep(
     trust_region: bool = False,
     time_limit_s: float | None = None,
     accept: Sequence[str] = (),
+    no_harm: bool = False,
 ) -> Sweep:
     """Adapt a plan under each of several limits or, under one limit, for other values of the patient's context.
 
@@ -108,6 +112,7 @@ def sweep(
         trust_region: Keeps the plan within the convex hull of the model's training data.
         time_limit_s: Ends the searches after so many seconds in all. Each point then has the best plan found by then.
         accept: Checks of a clinical dose that are to warn and not to stop, such as "grid". An error names its check.
+        no_harm: Makes the checks of the review hard goals. The "lowest" risk is then the lowest without harm.
 
     Returns:
         The `Sweep`. A limit that is out of reach gives a point without a plan, and no error.
@@ -130,14 +135,14 @@ def sweep(
     lists = {name: None if values is None else list(values) for name, values in vary.items()} if vary else None
     swept, plan = limits if several else None, _as_plan(plan, accept)
     with plan.workspace.searching(time_limit_s):
-        result = sweep_plan(plan, limit, swept, lists, context or {})
-    accepted = flags(accept=sorted(accepted_checks(accept)))
+        result = sweep_plan(plan, limit, swept, lists, context or {}, no_harm)
+    options = flags(accept=sorted(accepted_checks(accept)), no_harm=bool(no_harm))
     facts = commands.used_facts(context or {}, [model, *(each.model for each in plan.risks)])
 
     def repeatable(point: Point) -> Point:
         own = facts | ({point.feature: point.value} if point.feature else {})
-        steps = commands.adapt_commands(plan.commands, [replace(limit, max_risk=point.max_risk)], own, accepted)
+        steps = commands.adapt_commands(plan.commands, [replace(limit, max_risk=point.max_risk)], own, options)
         return replace(point, plan=point.plan and replace(point.plan, commands=steps))
 
-    whole = commands.sweep_commands(plan.commands, limit, swept, lists or {}, facts, accepted)
+    whole = commands.sweep_commands(plan.commands, limit, swept, lists or {}, facts, options)
     return replace(result, points=tuple(map(repeatable, result.points)), commands=whole)

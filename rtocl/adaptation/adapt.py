@@ -6,9 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from rtocl._runtime import deadline
+from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.adapter import Adapter
 from rtocl.adaptation.assessment import assess
-from rtocl.adaptation.refusal import refusal
+from rtocl.adaptation.decomposition.conditions import Conditions
+from rtocl.adaptation.decomposition.explorer import KnownPlan
+from rtocl.adaptation.decomposition.search import Outcome
+from rtocl.adaptation.harm import Answer, HarmAvoider
+from rtocl.adaptation.refusal import harm_refusal, refusal
 from rtocl.errors import InputError
 from rtocl.planning.plan import Plan
 from rtocl.risk.requests import Request, wants_lowest
@@ -23,6 +28,7 @@ def adapt_plan(
     solver: str | None,
     method: str,
     robust: bool,
+    no_harm: bool = False,
 ) -> Plan:
     """The best plan that meets the protocol's goals, the limits that `plan` was adapted to, and these."""
     if method not in _DEFAULT_SOLVERS:
@@ -32,27 +38,40 @@ def adapt_plan(
     if robust and not plan.case.robust:
         plan = replace(plan, case=replace(plan.case, robust=True))
         plan = replace(plan, robust_goals=plan.workspace.robust_results(plan.variables))
-    adapter, native = Adapter(plan, requests, solver), Adapter(plan, requests, "native")
-    conditions, warnings = (native if method == "mip" else adapter).conditions(requests, context)
-    charge = 0.0
-    if adapter.stays(conditions):
-        weights, bound = None, 0.0
-        warnings += deadline.warnings() if any(map(wants_lowest, requests)) else []
-    elif method == "mip":
-        from rtocl.adaptation.monolithic import solve_whole
-
-        adapter.check_replanning()
-        weights, bound = solve_whole(conditions, solver)
-        if weights is None:
-            if not (outcome := native.search(conditions)).verdict.met:
-                raise refusal(native, conditions, replace(outcome, lower_bound=max(bound, outcome.lower_bound)))
-            weights, bound = outcome.found.solution.weights, outcome.lower_bound
-        warnings += deadline.warnings()
+    adapter = Adapter(plan, requests, "native" if method == "mip" else solver)
+    avoider, is_lowest = HarmAvoider(adapter, is_strict=no_harm), any(map(wants_lowest, requests))
+    conditions, warnings = avoider.conditions(requests, context)
+    answer = None
+    if avoider.stays(conditions):
+        warnings += deadline.warnings() if is_lowest else []
     else:
-        outcome = adapter.search(conditions)
-        if not outcome.verdict.met:
-            raise refusal(adapter, conditions, outcome)
-        weights, bound = outcome.found.solution.weights, outcome.lower_bound
-        warnings, charge = warnings + outcome.found.solution.warnings, outcome.found.solution.charge
-    adapted = assess(adapter, conditions, weights, bound, warnings, charge)
+        if no_harm and is_lowest:
+            harmless = avoider.harmless(conditions)
+            answer = Answer(harmless, "native") if harmless and harmless.verdict.met else None
+        else:
+            plain = _as_one_model(adapter, conditions, solver) if method == "mip" else adapter.search(conditions)
+            if not (plain.verdict.met or no_harm):
+                raise refusal(adapter, conditions, plain)
+            answer = avoider.answer(conditions, plain, solver, is_lowest=is_lowest) if plain.verdict.met else None
+        if answer is None or not avoider.allows(answer):
+            raise harm_refusal(adapter, avoider, conditions)
+        warnings += answer.outcome.found.solution.warnings
+    adapted = assess(adapter, conditions, context, answer, warnings)
     return replace(adapted, seconds={"read": 0.0, "dose": 0.0, "optimise": time.perf_counter() - started})
+
+
+def _as_one_model(adapter: Adapter, conditions: Conditions, solver: str) -> Outcome:
+    """Where the solver finds no plan, the decomposition has the last word."""
+    from rtocl.adaptation.monolithic import solve_whole
+
+    adapter.check_replanning()
+    weights, bound = solve_whole(conditions, solver)
+    if weights is not None:
+        return _outcome(adapter, conditions, weights, bound)
+    outcome = adapter.search(conditions)
+    return outcome if outcome.verdict.met else replace(outcome, lower_bound=max(bound, outcome.lower_bound))
+
+
+def _outcome(adapter: Adapter, conditions: Conditions, weights: Floats, bound: float) -> Outcome:
+    solution, point = adapter.plan.workspace.problem().as_it_is(weights), adapter.space.measure(weights)
+    return Outcome(KnownPlan(solution, point), conditions.settle(point), bound)

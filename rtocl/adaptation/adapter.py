@@ -1,7 +1,8 @@
 """The search for plans under risk limits."""
 
+import copy
 import decimal
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,9 +16,12 @@ from rtocl.adaptation.decomposition.explorer import Explorer, KnownPlan
 from rtocl.adaptation.decomposition.lowest import lowest
 from rtocl.adaptation.decomposition.search import Outcome, Search
 from rtocl.adaptation.decomposition.space import FeatureSpace
+from rtocl.optimisation.problem import Problem
+from rtocl.optimisation.solution import Solution
 from rtocl.planning.plan import Plan
 from rtocl.planning.solving import without_limits
 from rtocl.risk.applied import Applied, apply
+from rtocl.risk.others import facts_for_risks
 from rtocl.risk.requests import Request, RiskTerm, wants_lowest, with_bound
 
 _AT_THE_LIMIT = 1e-4
@@ -61,6 +65,19 @@ class Adapter:
         start = without_limits(workspace, self._baseline, problem) if problem.is_exact else self.explorer.start
         return Explorer(self.space, problem, start)
 
+    def within(self, problem: Problem, start: Solution) -> "Adapter":
+        """Another one, for the goals that a plan without limits has."""
+        other = copy.copy(self)
+        other.space, other.solver, other._lowest_found = self.space, "native", {}
+        other.explorer = Explorer(self.space, problem, start, gives_up=True)
+        other._edge = Explorer(self.space, problem, start)
+        return other
+
+    def facts(self, context: Mapping[str, Any]) -> dict[str, Any]:
+        """All that is known of the patient and serves a published model."""
+        earlier = {key: value for each in self._earlier for key, value in each.context.items()}
+        return facts_for_risks({**self.plan.facts, **earlier, **context})
+
     @cached_property
     def _input_warnings(self) -> list[str]:
         return check_inputs(self.plan, self._models)
@@ -73,12 +90,18 @@ class Adapter:
         """Before any new plan is sought."""
         return self._replanning_warnings
 
-    def conditions(self, requests: Sequence[Request], context: Mapping[str, Any]) -> tuple[Conditions, list[str]]:
-        """A limit that asks for the lowest risk gets that number."""
-        applied, warnings = apply(self.plan.evaluator, self._earlier, requests, context)
+    def conditions(
+        self,
+        requests: Sequence[Request],
+        context: Mapping[str, Any],
+        lowest_values: Callable[[Conditions, Sequence[Applied]], Sequence[float]] | None = None,
+    ) -> tuple[Conditions, list[str]]:
+        """A limit that asks for the lowest risk gets that number, by default from `lowest`."""
+        applied, warnings = apply(self.plan.evaluator, self._earlier, requests, context, self.facts(context))
         warnings += self._input_warnings
         if wanted := [each for each in applied if wants_lowest(each.request)]:
-            values = self._lowest(Conditions(self.space, applied), wanted).verdict.values
+            asked = Conditions(self.space, applied)
+            values = lowest_values(asked, wanted) if lowest_values else self.lowest(asked, wanted).verdict.values
             warnings += [_NOT_THE_LOWEST] if deadline.has_passed() else []
             applied = [
                 replace(each, request=with_bound(each.request, usable(each, value))) if each in wanted else each
@@ -86,13 +109,18 @@ class Adapter:
             ]
         return Conditions(self.space, applied), warnings
 
-    def _lowest(self, conditions: Conditions, chosen: Sequence[Applied]) -> Outcome:
+    def lowest(self, conditions: Conditions, chosen: Sequence[Applied]) -> Outcome:
         self.check_replanning()
-        key = repr([(each.context, None if each in chosen else each.request.bound) for each in conditions.applied])
-        if key not in self._lowest_found:
+        if (key := _question(conditions, chosen)) not in self._lowest_found:
             self._lowest_found[key] = lowest(self._edge, conditions, chosen).found
         found = self._lowest_found[key]
         return Outcome(found, conditions.settle(found.point), 0.0)
+
+    def known_to_fail(self, conditions: Conditions) -> Outcome | None:
+        """The plan of the lowest risks, if that was sought before and misses the limits."""
+        if _question(conditions, conditions.applied) not in self._lowest_found:
+            return None
+        return None if (nearest := self.lowest(conditions, conditions.applied)).verdict.met else nearest
 
     def search(self, conditions: Conditions) -> Outcome:
         """The best plan within the limits. If there is none, the plan of the lowest risk."""
@@ -106,7 +134,7 @@ class Adapter:
         nearest, excess = usual, usual.verdict.excess
         if max(excess) > 0:
             worst = conditions.applied[int(np.argmax(excess))]
-            nearest = replace(self._lowest(conditions, [worst]), lower_bound=usual.lower_bound)
+            nearest = replace(self.lowest(conditions, [worst]), lower_bound=usual.lower_bound)
             is_alone = sum(each.request.bound is not None for each in conditions.applied) == 1
             if np.isinf(usual.lower_bound) or (is_alone and max(nearest.verdict.excess) > 0):
                 return nearest
@@ -130,6 +158,10 @@ class Adapter:
         same = unshaped or all((each.request, each.context) in kept for each in self._earlier)
         robust = all(goal.met for goal in self.plan.robust_goals)
         return same and robust and conditions.settle(self.space.measure(own)).met
+
+
+def _question(conditions: Conditions, chosen: Sequence[Applied]) -> str:
+    return repr([(each.context, None if each in chosen else each.request.bound) for each in conditions.applied])
 
 
 def usable(applied: Applied, value: float) -> float:

@@ -1,7 +1,8 @@
 """From the result of a search to a plan, with what the models say of it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.adapter import Adapter
 from rtocl.adaptation.decomposition.conditions import Condition, Conditions
 from rtocl.adaptation.decomposition.space import FeatureSpace
+from rtocl.adaptation.harm import Answer
 from rtocl.adaptation.words import in_words
 from rtocl.optimisation.solution import relative_gap
 from rtocl.planning.plan import Plan
@@ -16,21 +18,18 @@ from rtocl.planning.solving import without_limits
 from rtocl.risk.applied import Applied
 from rtocl.risk.result import RiskResult
 
-# Below this share of the prescription, a PTV's D95 is worth a warning.
-_COVERAGE = 0.9
-
 
 def assess(
     adapter: Adapter,
     conditions: Conditions,
-    x: Floats | None,
-    lower_bound: float,
-    warnings: Sequence[str],
-    charge: float = 0.0,
+    context: Mapping[str, Any],
+    answer: Answer | None,
+    warnings: Sequence[str] = (),
 ) -> Plan:
-    """The plan of these variables or, without any, the plan as it is. `charge` is that of its `Solution`."""
+    """The plan of an answer or, without one, the plan as it is."""
     given, space = adapter.plan, adapter.space
     workspace, baseline = given.workspace, given.original
+    x = answer.outcome.found.solution.weights if answer else None
     if x is not None and baseline.replan is None:
         baseline = replace(baseline, replan=without_limits(workspace, baseline, workspace.problem()).weights)
     if x is not None and given.clinical and baseline.replan is not None:
@@ -42,15 +41,20 @@ def assess(
     if given.clinical and baseline.replan is not None:
         replanned = space.measure(baseline.replan)
         risks = tuple(replace(r, replanned=r.applied.nominal.value(space.inputs(r.model, replanned))) for r in risks)
-    plan = replace(given, risks=risks, baseline=baseline, is_adapted=True, unchanged=x is None)
-    if x is not None:
+    if answer:
+        risks = tuple(replace(each, without_harm=answer.without_harm.get(each.applied)) for each in risks)
+    plan = replace(
+        given, risks=risks, baseline=baseline, is_adapted=True, unchanged=x is None, facts=adapter.facts(context)
+    )
+    if answer and x is not None:
+        charge = answer.outcome.found.solution.charge
         objective = workspace.problem().core.value(x) + charge + conditions.judge(point).cost
         plan = replace(
             plan,
             variables=x,
             objective=objective,
-            gap=relative_gap(objective, lower_bound),
-            solver=adapter.solver,
+            gap=relative_gap(objective, answer.outcome.lower_bound),
+            solver=answer.solver,
             robust_goals=workspace.robust_results(x),
             ideal_metrics=None,
         )
@@ -64,20 +68,8 @@ def assess(
             for text in each.warnings_for(plan.evaluator, plan.dose, plan.case.protocol)
         ),
         *model_notes(conditions),
-        *_coverage_warnings(plan),
     ]
     return replace(plan, baseline_warnings=adapter.baseline_warnings, warnings=tuple(dict.fromkeys(every)))
-
-
-def _coverage_warnings(plan: Plan) -> list[str]:
-    protocol, warnings = plan.case.protocol, []
-    for name in dict.fromkeys([plan.case.coverage.structure, *(own for own in protocol.targets if own != "GTV")]):
-        after, before = (plan.evaluator.dvh(name, dose) for dose in (plan.dose, plan.original_dose))
-        if (d95 := after.dose_at(0.95)) < min(_COVERAGE * protocol.dose_of(name), before.dose_at(0.95) - 0.5):
-            warnings.append(f"{name} D95 falls to {d95:.1f} Gy. A coverage goal in the protocol prevents that.")
-        if plan.clinical and (now := after.dose_at(0.999)) < 0.95 * (was := before.dose_at(0.999)):
-            warnings.append(f"The coldest 0.1% of {name} falls from {was:.1f} to {now:.1f} Gy. No goal holds it.")
-    return warnings
 
 
 def risk_result(space: FeatureSpace, applied: Applied, point: Floats) -> RiskResult:

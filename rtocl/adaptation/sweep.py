@@ -13,6 +13,7 @@ from rtocl.adaptation.adapter import Adapter, usable
 from rtocl.adaptation.assessment import assess
 from rtocl.adaptation.decomposition.conditions import Conditions
 from rtocl.adaptation.decomposition.search import Outcome, Search
+from rtocl.adaptation.harm import Answer, HarmAvoider
 from rtocl.errors import InputError, did_you_mean
 from rtocl.ocl.internal import Category
 from rtocl.planning.plan import Plan
@@ -51,6 +52,10 @@ class Point:
     def status(self) -> str:
         return "infeasible" if self.plan is None else self.plan.status
 
+    @property
+    def does_harm(self) -> bool:
+        return self.plan is not None and self.plan.does_harm
+
 
 @dataclass(frozen=True, eq=False)
 class Sweep(Result):
@@ -76,6 +81,17 @@ class Sweep(Result):
     warnings: tuple[str, ...]
     commands: tuple[str, ...] = ()
 
+    @property
+    def harm_begins(self) -> float | None:
+        """In a sweep of the limit, the one below which plans do harm. None if no point does."""
+        harmful = [point.plan for point in self.points if point.plan and point.does_harm and not point.feature]
+        if not harmful:
+            return None
+        loosest = max(plan.risks[-1].risk for plan in harmful)
+        harmless = [each.max_risk for each in self.points if each.plan and not each.does_harm and each.risk > loosest]
+        found = [value for plan in harmful if (value := plan.risks[-1].without_harm) is not None]
+        return min([*harmless, *found], default=self.points[0].baseline_risk)
+
     def rows(self) -> list[dict[str, Any]]:
         """The content of sweep.csv."""
         return outputs().sweep_rows(self)
@@ -94,16 +110,18 @@ def sweep_plan(
     max_risks: Sequence[float] | None,
     vary: Mapping[str, Sequence[Any] | None] | None,
     context: Mapping[str, Any],
+    no_harm: bool = False,
 ) -> Sweep:
     """Over `max_risks` if given, and if they are empty from the lowest risk to the baseline's.
 
     Otherwise over each fact of `vary` in turn, by default the three that matter most.
     """
     adapter = Adapter(plan, [limit], "native")
+    avoider = HarmAvoider(adapter, is_strict=no_harm)
     # A fact that is varied needs no value of its own, unless another is varied too.
     stand_ins = {name: values[0] for name, values in vary.items() if values} if vary and len(vary) == 1 else {}
     known = {key for result in plan.risks for key in result.applied.context} | {GTV_CC.name}
-    conditions, warnings = adapter.conditions(
+    conditions, warnings = avoider.conditions(
         [limit], {k: v for k, v in stand_ins.items() if k not in known} | dict(context)
     )
     applied = conditions.applied[-1]
@@ -122,27 +140,34 @@ def sweep_plan(
 
     def run(case: tuple[str, Category, RiskLimit]) -> tuple[Conditions, Outcome | None]:
         name, value, request = case
-        own = adapter.conditions([request], {**context, **({name: value} if name else {})})[0]
-        return own, None if adapter.stays(own) else adapter.search(own)
+        own = avoider.conditions([request], {**context, **({name: value} if name else {})})[0]
+        return own, None if avoider.stays(own) else adapter.search(own)
+
+    def harmless(search: tuple[Conditions, Outcome | None]) -> Answer | None:
+        own, outcome = search
+        if outcome is None:
+            return None
+        # Choosing afterwards lets each point use the plans of all, so a looser limit never has a worse one.
+        if (best := Search(adapter.explorer, own).best(outcome.lower_bound)).verdict.met:
+            outcome = best
+        return avoider.answer(own, outcome, "native") if outcome.verdict.met else Answer(outcome, "native")
 
     searches = progress.each(run, cases, "Sweeping")
+    answers = progress.each(harmless, searches, "Reviewing")
     warnings += deadline.warnings()
 
     points, coverage = [], plan.evaluator.measure(plan.case.coverage, plan.original_dose)
-    for (name, value, _), (own, outcome) in zip(cases, searches, strict=True):
-        last, bound = own.applied[-1], outcome.lower_bound if outcome else 0.0
+    for (name, value, _), (own, _), answer in zip(cases, searches, answers, strict=True):
+        last, answer = own.applied[-1], answer and avoider.best_known(own, answer)
         max_risk, before = (
             last.request.bound or 0.0,
             last.value(adapter.space.inputs(last.model, adapter.space.baseline)),
         )
-        # Choosing afterwards lets each point use the plans of all, so a looser limit never has a worse one.
-        if outcome and (best := Search(adapter.explorer, own).best(bound)).verdict.met:
-            outcome = best
-        if outcome and not outcome.verdict.met:
-            points.append(Point(name, value, max_risk, None, usable(last, outcome.verdict.values[-1]), before, None))
+        if answer and not (answer.outcome.verdict.met and avoider.allows(answer)):
+            nearest = (no_harm and avoider.nearest(own, avoider.harmless(own))) or answer.outcome.verdict
+            points.append(Point(name, value, max_risk, None, usable(last, nearest.values[-1]), before, None))
             continue
-        weights, charge = (outcome.found.solution.weights, outcome.found.solution.charge) if outcome else (None, 0.0)
-        adapted = assess(adapter, own, weights, bound, (), charge)
+        adapted = assess(adapter, own, context, answer)
         risk, warnings = adapted.risks[-1].risk, [*warnings, *adapted.warnings]
         price = (coverage - adapted.coverage_gy) / (100 * (before - risk)) if risk < before else None
         points.append(Point(name, value, max_risk, adapted, risk, before, price))

@@ -13,12 +13,15 @@ from rtocl.cli.options import (
     Context,
     Facts,
     Force,
+    Label,
     MaxRisks,
     Models,
+    NoHarm,
     Out,
     Robust,
     TimeLimit,
     check_out,
+    labelled,
     number_or_word,
     paired,
     read_facts,
@@ -41,6 +44,7 @@ def adapt(
     out: Out,
     model: Models = None,
     max_risk: MaxRisks = None,
+    no_harm: NoHarm = False,
     benefit: Annotated[list[str] | None, Option(metavar="FILE", help="A model of a good outcome.")] = None,
     min_benefit: Annotated[list[float] | None, Option(metavar="P", help="Its least probability.")] = None,
     term: Annotated[list[str] | None, Option(metavar="NAME|FILE", help="A model to add to the objective.")] = None,
@@ -58,6 +62,7 @@ def adapt(
     ] = "decomposition",
     solver: Annotated[str | None, Option(metavar="NAME", help="As for plan; for mip, gurobi or scip.")] = None,
     time_limit: TimeLimit = None,
+    label: Label = None,
     force: Force = False,
 ) -> None:
     """Adapt a plan, or a clinic's own dose, so that a model's predicted risk stays within a limit.
@@ -85,7 +90,7 @@ def adapt(
         requests += [rtocl.RiskTerm(*pair) for pair in paired(term, weight, "--term", "--weight")]
         facts = read_facts(context, set_)
         result = rtocl.adapt(
-            source.open(plan),
+            labelled(source.open(plan), label),
             requests,
             context=facts,
             robust=robust,
@@ -93,6 +98,7 @@ def adapt(
             method=method,
             time_limit_s=time_limit,
             accept=source.accept or (),
+            no_harm=no_harm,
         )
         result.save(out, force=force)
     show_plan(result)
@@ -112,11 +118,13 @@ def sweep(
     vary: Annotated[
         list[str] | None, Option(metavar="KEY[=LO:HI:N]", help="A fact to vary; by default the three that matter most.")
     ] = None,
+    no_harm: NoHarm = False,
     set_: Facts = None,
     context: Context = None,
     alpha: Alpha = None,
     trust_region: Trust = False,
     time_limit: TimeLimit = None,
+    label: Label = None,
     force: Force = False,
 ) -> None:
     """Show how the adapted plan follows the risk limit, or a fact about the patient.
@@ -138,7 +146,7 @@ def sweep(
         }
         swept, facts = rtocl.load_model(model[0]), read_facts(context, set_)
         result = rtocl.sweep(
-            source.open(plan),
+            labelled(source.open(plan), label),
             swept,
             limits,
             vary=varied,
@@ -147,6 +155,7 @@ def sweep(
             trust_region=trust_region,
             time_limit_s=time_limit,
             accept=source.accept or (),
+            no_harm=no_harm,
         )
         result.save(out, force=force)
     show(result)

@@ -93,6 +93,8 @@ Primaries = Annotated[
 ]
 Solver = Annotated[str, Option(metavar="NAME", help="native, clarabel or gurobi.")]
 Robust = Annotated[bool, Option("--robust", help="Keep the protocol's robust goals and any risk limit under errors.")]
+NoHarm = Annotated[bool, Option("--no-harm", help="Make the review's checks hard goals: no dose gets worse.")]
+Label = Annotated[str | None, Option(metavar="TEXT", help="A name for the case, at the head of its report.")]
 Machine = Annotated[Path | None, Option(metavar="FILE", help="An MCsquare beam model; by default generic.")]
 Calibration = Annotated[
     Path | None, Option(metavar="FILE|DIR", help="HU against density or stopping power; by default generic.")
@@ -164,3 +166,7 @@ def read_prescription(texts: list[str] | None) -> Any:
     from rtocl.protocol.prescription import parse_prescription
 
     return parse_prescription(texts or [])
+
+
+def labelled(plan: "rtocl.Plan", label: str | None) -> "rtocl.Plan":
+    return plan if label is None else plan.labelled(label)

@@ -1,6 +1,6 @@
 """The one evaluator: every reported number and every hard goal is judged here."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -220,18 +220,28 @@ class Evaluator:
         self.grid = grid
         self._samplers: dict[str, Sampler] = {}
         self._others: dict[Grid, Evaluator] = {}
+        self._derived: dict[str, Structure] = {}
 
     def on(self, grid: Grid) -> "Evaluator":
         """The same for another grid. A dose is measured on its own, since resampling would smooth it."""
         if grid == self.grid:
             return self
-        return self._others.setdefault(grid, Evaluator(self.structures, grid, self.fractions, self.prescription))
+        other = Evaluator(self.structures, grid, self.fractions, self.prescription)
+        other._derived = self._derived
+        return self._others.setdefault(grid, other)
+
+    def derive(self, name: str, make: Callable[[], Structure]) -> Structure:
+        """A structure that is not the patient's. From now on it can be measured by this name."""
+        if name not in self._derived:
+            self._derived[name] = make()
+        return self._derived[name]
 
     def sampler(self, name: str) -> Sampler:
         if name not in self._samplers:
-            if name not in self.structures:
+            if name not in self._derived and name not in self.structures:
                 raise InputError(why_missing(name, self.structures))
-            self._samplers[name] = Sampler(self.structures[name], self.grid, self.fractions)
+            structure = self._derived[name] if name in self._derived else self.structures[name]
+            self._samplers[name] = Sampler(structure, self.grid, self.fractions)
         return self._samplers[name]
 
     def prepare(self, names: Iterable[str]) -> None:
@@ -257,9 +267,11 @@ class Evaluator:
         if kind != "D2cm":
             level_gy = self.prescription[prescribed] * (0.5 if kind == "R50" else 1)
             return Feature("Body", Metric("Vcc", level_gy)), target.volume_cc
-        if (beyond := f"Body - ({name} + {_D2CM_MM:g} mm)") not in self._samplers:
+
+        def rest() -> Structure:
             near = algebra.expand(target, _D2CM_MM, algebra.own_slices(target, _D2CM_MM))
-            if not (rest := algebra.difference(self.sampler("Body").structure, near)).slabs:
-                raise InputError(f"No part of the body lies 2 cm from {name}, so it has no D2cm.")
-            self._samplers[beyond] = Sampler(rest, self.grid, self.fractions)
+            return algebra.difference(self.sampler("Body").structure, near)
+
+        if not self.derive(beyond := f"Body - ({name} + {_D2CM_MM:g} mm)", rest).slabs:
+            raise InputError(f"No part of the body lies 2 cm from {name}, so it has no D2cm.")
         return Feature(beyond, Metric("Dmax")), 1.0

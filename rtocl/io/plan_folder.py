@@ -4,7 +4,7 @@ import hashlib
 import json
 import zipfile
 import zlib
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ from rtocl.patient.names import ByName
 from rtocl.patient.patient import Patient, Study
 from rtocl.patient.structure import Slab, Structure
 from rtocl.patient.structure_set import Structures
+from rtocl.patient.target_names import Evidence, read_target
 from rtocl.planning.baseline import Baseline, ClinicalBaseline
 from rtocl.planning.case import Case
 from rtocl.planning.goal_result import GoalResult
@@ -48,7 +49,8 @@ CONTENTS = (
 )
 ESSENTIALS = ("summary.json", "report.html", "dicom/RD.dcm", "data/plan.json", "data/patient.npz", "data/matrix.npz")
 _REQUESTS: dict[str, Any] = {"max_risk": RiskLimit, "min_benefit": BenefitLimit, "weight": RiskTerm}
-_STORED_AS_IS = ("objective", "gap", "solver", "unchanged", "is_adapted", "ideal_metrics")
+_STORED_AS_IS = ("objective", "gap", "solver", "unchanged", "is_adapted", "ideal_metrics", "label")
+_RISK_AS_IS = ("baseline", "risk", "constraint", "worst_risk", "replanned", "without_harm")
 _CLINICAL_AS_IS = ("tolerance_gy", "modality", "dose_type")
 
 
@@ -71,12 +73,15 @@ def write_plan(plan: Plan, folder: Path) -> None:
         "warnings": plan.warnings,
         "baseline_warnings": plan.baseline_warnings,
         "commands": plan.commands,
+        "facts": dict(plan.facts),
         "robust_goals": list(map(asdict, plan.robust_goals)),
         "protocol": ProtocolData.of(plan.case.protocol).model_dump(),
         "patient": {
             "grid": asdict(ct.grid),
             "position": patient.position,
             "targets": patient.targets,
+            "likely_targets": [name for name in patient.likely_targets if name in patient.structures],
+            "helpers": sorted(patient.helpers),
             "unsettled": getattr(patient.structures, "unsettled", {}),
             "highest": getattr(patient.structures, "highest", ""),
             "accepted": sorted(patient.accepted),
@@ -98,7 +103,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
                 "model_file": file_of(result.model),
                 "context": dict(result.applied.context),
                 "request": settings(result.request),
-                **{key: getattr(result, key) for key in ("baseline", "risk", "constraint", "worst_risk", "replanned")},
+                **{key: getattr(result, key) for key in _RISK_AS_IS},
             }
             for result in plan.risks
         ],
@@ -168,7 +173,8 @@ def load_plan(folder: AnyPath) -> Plan:
     check_format(stored, FORMAT, path, "plan")
     try:
         arrays = _arrays(path.with_name("patient.npz"), stored) | _arrays(path.with_name("matrix.npz"), stored)
-        return _plan(*(upgraded(stored, arrays) if stored["format"] < FORMAT else (stored, arrays)))
+        stored, arrays = upgraded(stored, arrays) if stored["format"] < FORMAT else (stored, arrays)
+        return _plan(_with_defaults(stored), arrays)
     except size_caps.TooLargeError:
         raise
     except (
@@ -184,6 +190,15 @@ def load_plan(folder: AnyPath) -> Plan:
     ) as error:
         cause = error if isinstance(error, InputError) else "a file is missing, cut short or changed"
         raise InputError(f"{path.parent}: the plan's data is damaged ({cause}). Restore it, or plan again.") from error
+
+
+def _with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
+    """For the keys that a plan need not have."""
+    drawn = {name: read_target(name) for name in stored["patient"]["slabs"]}
+    likely = [name for name, read in drawn.items() if read and read.evidence <= Evidence.SUFFIXED]
+    patient = {"likely_targets": likely, "helpers": []} | stored["patient"]
+    risks = [{"without_harm": None} | each for each in stored["risks"]]
+    return {"label": "", "facts": {}} | stored | {"patient": patient, "risks": risks}
 
 
 def _plan(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Plan:
@@ -212,6 +227,7 @@ def _plan(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Plan:
         warnings=tuple(stored["warnings"]),
         baseline_warnings=tuple(stored["baseline_warnings"]),
         commands=tuple(stored["commands"]),
+        facts=_context(stored["facts"]),
         risks=tuple(map(_risk, stored["risks"])),
         **{key: stored[key] for key in _STORED_AS_IS},
     )
@@ -247,6 +263,8 @@ def _patient(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Patient:
         tuple(stored["warnings"]),
         Study(study["attributes"], study["series_uid"], tuple(map(tuple, study["slices"])), study["uneven"]),
         targets=tuple(stored["targets"]),
+        likely_targets={name: structures[name] for name in stored["likely_targets"]},
+        helpers=frozenset(stored["helpers"]),
         accepted=frozenset(stored["accepted"]),
     )
 
@@ -285,6 +303,8 @@ def _risk(stored: dict[str, Any]) -> RiskResult:
     file = stored["model_file"]
     model = read_from(ModelData.model_validate(stored["model"]).build(), file and tuple(file))
     request = kind(model, **stored["request"])
-    context = {key: tuple(value) if isinstance(value, list) else value for key, value in stored["context"].items()}
-    values = (stored[key] for key in ("baseline", "risk", "constraint", "worst_risk"))
-    return replace(RiskResult(Applied(request, context), *values), replanned=stored["replanned"])
+    return RiskResult(Applied(request, _context(stored["context"])), **{key: stored[key] for key in _RISK_AS_IS})
+
+
+def _context(stored: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}

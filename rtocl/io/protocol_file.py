@@ -18,7 +18,7 @@ from rtocl.patient.names import standard_spelling
 from rtocl.protocol.expressions import check_expression
 from rtocl.protocol.goals import Goal
 from rtocl.protocol.prescription import check_doses
-from rtocl.protocol.protocol import BUILT_IN, Delivery, Protocol, Term
+from rtocl.protocol.protocol import BUILT_IN, Delivery, Protocol, ReviewSettings, Term
 
 FORMAT = 1
 
@@ -29,6 +29,8 @@ _Percent = Annotated[float, in_unit("%")]
 _Mm = Annotated[float, in_unit("mm")]
 _Degrees = Annotated[float, in_unit("degrees")]
 _Mu = Annotated[float, in_unit("MU")]
+# Less than this is within a DVH's own error, and is likely a fraction that was meant as a percentage.
+_Allowance = Annotated[_Percent, Field(ge=0.2, le=100)]
 # One dose alone is the PTV's.
 _Doses = Annotated[
     dict[str, _Gy], BeforeValidator(lambda given: given if isinstance(given, Mapping) else {"PTV": given})
@@ -132,6 +134,21 @@ class _Delivery(Strict):
     max_mu: _Mu = Delivery.max_mu
 
 
+class _Review(Strict):
+    coverage_percent: _Allowance = ReviewSettings.coverage_percent
+    hot_spot_percent: _Allowance = ReviewSettings.hot_spot_percent
+    organ_mean_percent: _Allowance = ReviewSettings.organ_mean_percent
+    organ_maximum_percent: _Allowance = ReviewSettings.organ_maximum_percent
+    conformity: _Number = Field(ReviewSettings.conformity, gt=0, le=1)
+    risk_points: _Percent = Field(ReviewSettings.risk_points, ge=0.1, le=100)
+    avoid_harm: bool | None = None
+
+    def build(self, protocol: str) -> ReviewSettings:
+        """Copies of the study's protocol need not say that they only review, since stored ones have no such key."""
+        avoids = protocol != "maragno2024" if self.avoid_harm is None else self.avoid_harm
+        return ReviewSettings(**dict(self) | {"avoid_harm": avoids})
+
+
 class ProtocolData(Strict):
     format: int = FORMAT
     name: str = ""
@@ -149,6 +166,7 @@ class ProtocolData(Strict):
     beams: _Beams = _Beams()
     robustness: _Robustness = _Robustness()
     delivery: _Delivery = _Delivery()
+    review: _Review = _Review()
 
     def typed(self) -> Protocol:
         """As `build`, after the questions that a stored plan is spared."""
@@ -190,6 +208,7 @@ class ProtocolData(Strict):
             levels_from_names=self.levels_from_names,
             covered=self.robustness.covered,
             states_fractions="fractions" in self.model_fields_set,
+            review=self.review.build(self.name),
         )
 
     @classmethod

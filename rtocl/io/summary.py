@@ -56,6 +56,7 @@ def summarise(plan: Plan) -> dict[str, Any]:
                 "risk": result.risk,
                 **({} if result.worst_risk is None else {"worst_risk": result.worst_risk}),
                 **({} if result.replanned is None else {"replanned": result.replanned}),
+                **({} if result.without_harm is None else {"without_harm": result.without_harm}),
                 "risk_is_ceiling": result.risk in result.model.ceilings,
                 "constraint": result.constraint,
                 "context": {key: list(v) if isinstance(v, tuple) else v for key, v in result.applied.context.items()},
@@ -79,6 +80,7 @@ def summarise(plan: Plan) -> dict[str, Any]:
         summary["robustness"] = asdict(case.protocol.uncertainty) | {"goals": [g.summary() for g in plan.robust_goals]}
     if plan.baseline_metrics:
         summary |= {"unchanged": plan.unchanged, "baseline_metrics": plan.baseline_metrics}
+        summary["review"] = [each.summary() for each in plan.review]
     return summary
 
 

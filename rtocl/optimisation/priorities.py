@@ -33,7 +33,7 @@ def solve_in_order(problem: Problem, start: Floats | None = None) -> Solution:
         found = problem.solve([each for _, each in pending], limit_cap=SOFT_GOAL_PENALTY, are_soft_goals=True)
         if not found.conflict:
             pending = [(goal, each) for (goal, _), each in zip(pending, found.limits, strict=True)]
-            return _in_order(problem, _without_limits(found), pending, is_tried=True)
+            return _in_order(problem, without_its_limits(found), pending, is_tried=True)
     solution = problem.solve_first()
     return _in_order(problem.continuing(solution), solution, pending)
 
@@ -69,7 +69,7 @@ def finish(problem: Problem, rough: Solution) -> Solution:
     return replace(rough, objective=problem.core.value(rough.weights), lower_bound=0.0, has_converged=False)
 
 
-def _without_limits(solution: Solution) -> Solution:
+def without_its_limits(solution: Solution) -> Solution:
     """They are soft goals from now on. The lower bound is of the plans that miss none of them by more."""
     misses = np.array([max(each.miss(solution.weights), 0) for each in solution.limits])
     bound = max(own - float(multipliers @ misses) for own, multipliers in solution.proofs)
@@ -87,7 +87,7 @@ def _approach(
     found = problem.solve(wanted, firm, limit_cap=SOFT_GOAL_PENALTY, are_soft_goals=True)
     if found.conflict:
         return solution, wanted
-    return replace(_without_limits(found), goals=found.goals[:count], soft_goals=found.goals[count:]), found.limits
+    return replace(without_its_limits(found), goals=found.goals[:count], soft_goals=found.goals[count:]), found.limits
 
 
 def solve_like(problem: Problem, ideal: Solution, start: Floats) -> Solution:

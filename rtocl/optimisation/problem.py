@@ -112,6 +112,12 @@ class Problem:
         asked = Requirements(self.core, constraints, dose_gy, limit_cap, are_soft_goals=are_soft_goals)
         return MultiplierRounds(self.matrix, self.solver, asked, gives_up, self.is_rough).run(weights, cutoff)
 
+    def holding(self, limits: Sequence[Constraint], solution: Solution) -> Solution:
+        """A start for `solve`, in which limits that a plan meets are hard goals."""
+        return replace(
+            solution, goals=(*solution.goals, *(_continued(each, solution.limits) for each in limits)), limits=()
+        )
+
     def as_it_is(self, weights: Floats) -> Solution:
         """A plan as a solution, without any search."""
         reached = (self.as_reached(goal, self.matrix.dose(weights)) for goal in self.protocol.soft_goals)
@@ -207,4 +213,5 @@ def _continued(limit: Constraint, earlier: Sequence[Constraint]) -> Constraint:
     def features(each: Constraint) -> list[object]:
         return [each.matrix, *((term.sampler, term.metric, term.factor > 0) for term in each.terms)]
 
-    return next((each.with_level_of(limit) for each in earlier if features(each) == features(limit)), limit)
+    alike = (each for each in earlier if isinstance(each, SmoothConstraint) and features(each) == features(limit))
+    return next((each.with_level_of(limit) for each in alike), limit)

@@ -10,6 +10,7 @@ from rtocl._runtime import shell
 from rtocl._runtime.flags import flags
 from rtocl.patient.names import name_key
 from rtocl.risk.model import RiskModel, file_of
+from rtocl.risk.others import facts_for_risks
 from rtocl.risk.published import is_published
 from rtocl.risk.requests import BenefitLimit, Request, RiskLimit
 
@@ -26,6 +27,7 @@ def model_argument(model: RiskModel) -> str:
 def used_facts(context: Mapping[str, Any], models: Iterable[RiskModel]) -> dict[str, Any]:
     """The rest of a context file may be anything, even the patient's name."""
     used = {name_key(each.name) for model in models for each in model.context}
+    used |= set(map(name_key, facts_for_risks(context)))
     return {name: value for name, value in context.items() if name_key(name) in used}
 
 

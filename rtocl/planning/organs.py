@@ -47,6 +47,11 @@ class _Bands:
         )
 
 
+def shape_of(structure: Structure) -> tuple[float, ...]:
+    """It is the same for two names of one structure."""
+    return round(structure.volume_cc, 3), *structure.centroid_mm.round(2)
+
+
 def organs_and_helpers(patient: Patient, known: Sequence[str], dose: Image) -> tuple[list[str], list[str]]:
     """The structures in the body that are no targets, each once; if it has one, by a `known` name."""
     body, bands, seen, organs, helpers = patient.structure("Body"), _Bands(patient, dose), set(), [], {}
@@ -54,7 +59,7 @@ def organs_and_helpers(patient: Patient, known: Sequence[str], dose: Image) -> t
         each = patient.structures[name]
         if name in (ACCESSORIES, *patient.targets, *patient.likely_targets) or read_target(name) or not each.slabs:
             continue
-        shape = round(each.volume_cc, 3), *each.centroid_mm.round(2)
+        shape = shape_of(each)
         if shape in seen or not 0.05 < each.volume_cc < 0.7 * body.volume_cc or algebra.share_within(each, body) <= 0.8:
             continue
         is_named = name in patient.origins or organ_name(name) or organ_candidates([name])

@@ -1,7 +1,7 @@
 """The plan."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -12,8 +12,9 @@ from rtocl._runtime.result import Folder, Result, outputs
 from rtocl._runtime.threads import in_threads
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.treatment_beam import TreatmentBeam
+from rtocl.errors import InputError
 from rtocl.evaluation.completeness import shortfall
-from rtocl.evaluation.evaluator import Evaluator, Sampler
+from rtocl.evaluation.evaluator import Evaluator
 from rtocl.evaluation.fractionation import check_fractions
 from rtocl.evaluation.indices import target_indices
 from rtocl.evaluation.metrics import NEAR_MINIMUM, STANDARD_METRICS, STEREOTACTIC_METRICS, Feature, Metric
@@ -25,9 +26,12 @@ from rtocl.patient.names import LUNGS, STANDARD
 from rtocl.planning.baseline import Baseline, ClinicalBaseline
 from rtocl.planning.case import Case
 from rtocl.planning.goal_result import GoalResult
+from rtocl.planning.review import Finding, review_of
 from rtocl.planning.workspace import Workspace
 from rtocl.protocol.goals import Goal
 from rtocl.risk.result import RiskResult
+
+_LONGEST_LABEL = 80
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,6 +52,8 @@ class Plan(Result):
         unchanged: Whether the plan that was given already met the limits.
         commands: The command lines that repeat it.
         ideal_metrics: For a baseline within a machine's limits, the `metrics` of the plan without those.
+        facts: What is known of the patient beyond its limits' context, for the other risks in its `review`.
+        label: The user's own name for the case; see `labelled`.
 
     Example:
         >>> plan = rtocl.load_plan("plans/lung")
@@ -73,6 +79,8 @@ class Plan(Result):
     unchanged: bool = False
     commands: tuple[str, ...] = ()
     ideal_metrics: dict[str, dict[str, float]] | None = None
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    label: str = ""
 
     def __post_init__(self) -> None:
         if self.workspace.case is not self.case:  # as after `replace(plan, case=...)`
@@ -245,19 +253,40 @@ class Plan(Result):
     @cached_property
     def indices(self) -> dict[str, dict[str, float]]:
         """The conformity and homogeneity of each target, at 95% of its dose or at the dose that a goal asks for."""
-        evaluator, protocol, indices = self.evaluator.on(self.dose.grid), self.case.protocol, {}
-        targets = {name: dose for name, dose in protocol.targets.items() if name != "GTV"} or protocol.targets
-        for name, dose in targets.items():
-            parts = [evaluator.structures[other] for other in targets if targets[other] >= dose]
-            whole = evaluator.sampler(name) if len(parts) == 1 else Sampler(algebra.union(parts), evaluator.grid)
+        return self.indices_of(self.dose)
+
+    def indices_of(self, dose: Image) -> dict[str, dict[str, float]]:
+        """The same for another dose."""
+        evaluator, protocol, indices = self.evaluator.on(dose.grid), self.case.protocol, {}
+        targets = {name: gy for name, gy in protocol.targets.items() if name != "GTV"} or protocol.targets
+        for name, gy in targets.items():
+            parts = [other for other in targets if targets[other] >= gy]
+            if len(parts) > 1:
+                evaluator.derive(" + ".join(parts), partial(algebra.union, [evaluator.structures[p] for p in parts]))
             floors = [
                 goal.physical(protocol.fractions).dose
                 for goal in protocol.goals
                 if goal.feature.structure == name and not goal.caps_dose and goal.feature.metric.kind != "Dmean"
             ]
-            level_gy = min(max([0.95 * dose, *floors]), dose)
-            indices[name] = target_indices(evaluator, self.dose, name, whole, round(level_gy, 4))
+            level_gy, whole = min(max([0.95 * gy, *floors]), gy), evaluator.sampler(" + ".join(parts))
+            indices[name] = target_indices(evaluator, dose, name, whole, round(level_gy, 4))
         return indices
+
+    @cached_property
+    def review(self) -> tuple[Finding, ...]:
+        """For an adapted plan, each `check` against the baseline, with `before`, `after` and whether it is `worse`."""
+        return review_of(self) if self.is_adapted else ()
+
+    @property
+    def does_harm(self) -> bool:
+        """Whether its review finds a dose worse. The conformity and the other risks do not count."""
+        return any(each.worse and each.is_imposed for each in self.review)
+
+    def labelled(self, label: str) -> "Plan":
+        """The same plan with a name for its case. The report shows it, so mind what it gives away."""
+        if len(label := " ".join(label.split())) > _LONGEST_LABEL or not label.isprintable():
+            raise InputError(f"A label is one line of text, of at most {_LONGEST_LABEL} letters. Shorten it.")
+        return replace(self, label=label)
 
     @property
     def caveats(self) -> list[str]:

@@ -18,7 +18,9 @@ from rtocl.evaluation.evaluator import Evaluator
 from rtocl.optimisation.objective import mimicking
 from rtocl.optimisation.problem import Problem
 from rtocl.optimisation.solution import Solution
+from rtocl.planning.baseline import Baseline
 from rtocl.planning.case import Case
+from rtocl.planning.checks import Checks
 from rtocl.planning.goal_result import GoalResult
 from rtocl.techniques.technique import Technique
 
@@ -37,6 +39,7 @@ class Workspace:
         self.replan: Solution | None = None
         self.explored: dict[Hashable, Any] = {}
         self._problems: dict[str, Problem] = {}
+        self._checks: Checks | None = None
         self._error_matrices: dict[frozenset[str], tuple[LinearDose, ...]] = {}
 
     def with_technique(self, technique: Technique) -> "Workspace":
@@ -83,6 +86,11 @@ class Workspace:
                 self.matrix, evaluator, case.protocol, make_solver, self.for_robust_goals(), objective
             )
         return self._problems[solver]
+
+    def checks(self, baseline: Baseline) -> Checks:
+        if self._checks is None or self._checks.dose is not baseline.dose:
+            self._checks = Checks(self.case, self.evaluator, baseline)
+        return self._checks
 
     def error_matrices(self, structures: Iterable[str]) -> tuple[LinearDose, ...]:
         """The matrix in each of the case's scenarios, with only the rows that these structures need."""

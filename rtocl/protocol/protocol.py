@@ -74,6 +74,30 @@ class Delivery:
 
 
 @dataclass(frozen=True)
+class ReviewSettings:
+    """By how much an adapted plan may be worse than its baseline before its review says so.
+
+    Doses are in % of a target's own prescription, or else of the highest.
+
+    Attributes:
+        coverage_percent: The fall of a target's D98 or D99.9.
+        hot_spot_percent: The rise of a target's D2, or of the hottest 0.1 cc outside all targets.
+        organ_maximum_percent: The rise of an organ's D0.1cc.
+        conformity: The fall of Paddick's index.
+        risk_points: The rise of another published risk, in percentage points.
+        avoid_harm: Whether a plan that is worse in a dose is solved again.
+    """
+
+    coverage_percent: float = 3.0
+    hot_spot_percent: float = 3.0
+    organ_mean_percent: float = 2.0
+    organ_maximum_percent: float = 3.0
+    conformity: float = 0.05
+    risk_points: float = 1.0
+    avoid_harm: bool = True
+
+
+@dataclass(frozen=True)
 class Protocol:
     """What is asked of a plan. Doses are in Gy for the whole course. Get one from `load_protocol`.
 
@@ -93,6 +117,7 @@ class Protocol:
         terms: The terms of the objective. Without any, they follow from the prescription and the goals.
         fractions: Their number.
         beams: The angles, the dose grid and the spacing of beamlets.
+        review: What counts as worse in an adapted plan.
 
     Example:
         >>> from dataclasses import replace
@@ -119,6 +144,7 @@ class Protocol:
     levels_from_names: bool = False
     covered: Mapping[str, str] = field(default_factory=dict)
     states_fractions: bool = field(default=True, compare=False)
+    review: ReviewSettings = field(default_factory=ReviewSettings)
 
     @property
     def structures(self) -> list[str]:

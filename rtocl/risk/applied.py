@@ -1,6 +1,6 @@
 """A request, filled in with what is known of one patient."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -130,7 +130,11 @@ class Applied:
 
 
 def apply(
-    evaluator: Evaluator, earlier: Sequence[Applied], requests: Sequence[Request], given: Mapping[str, Any]
+    evaluator: Evaluator,
+    earlier: Sequence[Applied],
+    requests: Sequence[Request],
+    given: Mapping[str, Any],
+    used_elsewhere: Collection[str] = (),
 ) -> tuple[list[Applied], list[str]]:
     """The earlier requests that are not made anew, then the new ones, each with its context; and warnings."""
     if not requests:
@@ -155,7 +159,7 @@ def apply(
         for column in (column for column in each.model.predictor.columns if column.kind == "among"):
             if column.input in each.intervals:
                 raise InputError(f"{column.input} is a category of {each.model.name}, so it cannot be an interval.")
-    unused = [key for key in given if key not in needed]
+    unused = [key for key in given if key not in needed and name_key(key) not in map(name_key, used_elsewhere)]
     for key in unused:
         # These have a value anyway, so a misspelling would otherwise pass.
         if hint := did_you_mean(key, needed - set(given)):

@@ -18,6 +18,7 @@ class RiskResult:
         constraint: What the limit asks of this patient's dose, in words.
         worst_risk: The worst over a robust plan's error scenarios and within a margin. The limit holds for it too.
         replanned: Where the baseline is a clinical dose, the value for rtocl's own plan of it, before any limit.
+        without_harm: Where the limit could not be met without harm, the best value that can.
     """
 
     applied: Applied
@@ -26,6 +27,7 @@ class RiskResult:
     constraint: str
     worst_risk: float | None = None
     replanned: float | None = None
+    without_harm: float | None = None
 
     @property
     def request(self) -> Request:

@@ -76,7 +76,7 @@ class Explorer:
 
     def explore(self, region: Region, cutoff: float = np.inf) -> tuple[Solution, Floats]:
         """Solve from the plan that is nearest to the region. The solution need not be in it."""
-        limits = list(map(self._limit, region.rows, region.bounds.tolist()))
+        limits = self.limits(region)
         start = min(self.found, key=lambda found: _distance(region, found))
         cap = LIMIT_PENALTY / PENALTY_STEP if self._gives_up else LIMIT_PENALTY
         solution = self._problem.solve(limits, start.solution, cutoff, cap, gives_up=self._gives_up)
@@ -87,6 +87,9 @@ class Explorer:
             bound = max(solution.lower_bound, min(relaxed.lower_bound, solution.objective))
             solution = replace(solution, proofs=(*relaxed.proofs, *solution.proofs), lower_bound=bound)
         return solution, self._record(region, solution)
+
+    def limits(self, region: Region) -> list[Constraint]:
+        return list(map(self._limit, region.rows, region.bounds.tolist()))
 
     def _limit(self, row: Floats, limit: float) -> Constraint:
         space = self.space
