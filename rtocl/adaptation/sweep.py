@@ -63,7 +63,7 @@ class Sweep(Result):
 
     Attributes:
         context: What is known of the patient. A fact that was only varied is not in it.
-        points: Each has `max_risk`, `feature`, `value`, `status`, `risk`, `price`, and a `plan` or None.
+        points: Each has `max_risk`, `feature`, `value`, `status`, `risk`, `does_harm`, and a `plan` or None.
         plan: The plan that was swept.
         warnings: Those of all points.
 

@@ -15,6 +15,7 @@ from rtocl.cli.options import (
     Facts,
     MaxRisks,
     Models,
+    NoHarm,
     Out,
     Robust,
     Solver,
@@ -33,6 +34,7 @@ def cohort(
     source: ForAnyPatient,
     model: Models = None,
     max_risk: MaxRisks = None,
+    no_harm: NoHarm = False,
     set_: Facts = None,
     context: Context = None,
     baseline: Baseline = "protocol",
@@ -68,6 +70,7 @@ def cohort(
             workers=workers,
             scheduler=scheduler,
             force=force,
+            no_harm=no_harm,
         )
     show(result)
     warn([*result.warnings, *(f"{each.patient}: {text}" for each in result.patients for text in each.warnings)])

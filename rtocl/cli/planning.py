@@ -7,7 +7,7 @@ from typer import Argument
 
 import rtocl
 from rtocl.cli.baselines import FromDicom, with_dicom_options
-from rtocl.cli.options import Baseline, Beams, Dicom, Force, Out, Robust, Solver, TimeLimit, check_out
+from rtocl.cli.options import Baseline, Beams, Dicom, Force, Label, Out, Robust, Solver, TimeLimit, check_out, labelled
 from rtocl.cli.results import say_written, show_plan
 from rtocl.cli.terminal import say, table, working
 from rtocl.errors import InputError, did_you_mean
@@ -34,6 +34,7 @@ def plan(
     robust: Robust = False,
     solver: Solver = "native",
     time_limit: TimeLimit = None,
+    label: Label = None,
     force: Force = False,
 ) -> None:
     """Make a baseline plan that meets a protocol's hard goals.
@@ -50,6 +51,7 @@ def plan(
             solver=solver,
             time_limit_s=time_limit,
         )
+        result = labelled(result, label)
         result.save(out, force=force)
     show_plan(result)
     say_written(out)

@@ -18,7 +18,7 @@ def show(result: Printable) -> None:
         if isinstance(block, str):
             say(block)
         else:
-            table(block.header, block.rows, text_columns=block.text_columns)
+            table(block.header, block.rows, text_columns=block.text_columns, ends_in_text=block.ends_in_text)
             say()
 
 

@@ -38,11 +38,14 @@ def warn(messages: Iterable[str]) -> None:
         tell(f"Warning: {message}")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1) -> None:
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1, ends_in_text: bool = False
+) -> None:
     """Print a table, at its natural width so that no number is ever cut. Columns after the first few are numbers."""
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for number, title in enumerate(header):
-        grid.add_column(_plain(title), justify="left" if number < text_columns else "right")
+        is_text = number < text_columns or (ends_in_text and number == len(header) - 1)
+        grid.add_column(_plain(title), justify="left" if is_text else "right")
     for row in rows:
         grid.add_row(*map(_plain, row))
     Console(markup=False, highlight=False, emoji=False, width=10_000).print(grid, crop=False)

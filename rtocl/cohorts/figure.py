@@ -6,11 +6,13 @@ from matplotlib.lines import Line2D
 
 from rtocl.cohorts.results import Cohort, LimitResult, PatientResult
 from rtocl.report.canvas import canvas, provenance
+from rtocl.report.charts import HARM_COLOUR
 
 _MOST_NAMES = 30
 _MARKS: dict[str, dict] = {
     "baseline": {"marker": "o", "color": "0.35", "markerfacecolor": "white"},
     "adapted": {"marker": "o", "color": "#1f77b4"},
+    "adapted; a dose is worse": {"marker": "^", "color": HARM_COLOUR, "markersize": 8},
     "limit": {"marker": "_", "color": "black", "markersize": 16},
     "baseline; limit out of reach": {"marker": "X", "color": "#d62728", "markersize": 8},
 }
@@ -51,7 +53,7 @@ def _draw_patient(axes: Axes, patient: PatientResult, limit: LimitResult, *, nam
         after = patient.metrics[structure][metric], limit.risk
         axes.plot(*zip(before, after, strict=True), color="0.6", linewidth=1)
         axes.plot(*before, **_MARKS["baseline"])
-        axes.plot(*after, **_MARKS["adapted"])
+        axes.plot(*after, **_MARKS["adapted; a dose is worse" if patient.does_harm else "adapted"])
     axes.plot(after[0], limit.max_risk, **_MARKS["limit"])
     if named:
         axes.annotate(patient.patient, before, (6, 5), textcoords="offset points", fontsize=8)

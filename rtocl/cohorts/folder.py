@@ -76,7 +76,8 @@ class PatientFolder:
         try:
             stored = read_json(self.path / _RECORD)
             result = stored["result"]
-            result |= {"risks": tuple(LimitResult(**r) for r in result["risks"]), "warnings": tuple(result["warnings"])}
+            result |= {"risks": tuple(LimitResult(**r) for r in result["risks"])}
+            result |= {key: tuple(result.get(key, ())) for key in ("warnings", "worse")}
             return Record(stored["baseline_inputs"], stored["inputs"], PatientResult(**result))
         except (InputError, LookupError, TypeError):
             return None

@@ -22,6 +22,7 @@ from rtocl.io.model_file import model_text
 from rtocl.io.plan_folder import load_plan
 from rtocl.io.protocol_file import protocol_text
 from rtocl.planning.plan import Plan
+from rtocl.report.review import worse_sentences
 from rtocl.risk.requests import RiskLimit, settings
 
 # A Dask worker may have several threads. Matplotlib's settings and Python's warning filters are shared by them all.
@@ -42,6 +43,7 @@ class Job:
     version: str
     is_treated: bool = False
     solver: str = "native"
+    no_harm: bool = False
 
     def fingerprints(self) -> tuple[str, str]:
         """Of all that the baseline, and all that the result, depends on."""
@@ -50,7 +52,7 @@ class Job:
         files: tuple[Any, ...] = dicom_fingerprint(self.dicom), protocol_text(protocol), stored_engine(engine)
         baseline = fingerprint(self.version, *files, self.reading, self.is_treated, self.options.flags())
         limits = [(model_text(limit.model), settings(limit)) for limit in self.limits]
-        return baseline, fingerprint(baseline, limits, self.context, self.solver)
+        return baseline, fingerprint(baseline, limits, self.context, self.solver, self.no_harm)
 
 
 def finished(job: Job) -> PatientResult | None:
@@ -81,7 +83,7 @@ def _plan_and_save(job: Job) -> PatientResult:
             read = load_treatment if job.is_treated else load_patient
             baseline = kept or plan_with(read(job.dicom, **job.reading), job.options)
         solving: dict[str, Any] = {"solver": job.solver, "time_limit_s": job.options.time_limit_s}
-        adapted = adapt(baseline, job.limits, context=job.context, **solving)
+        adapted = adapt(baseline, job.limits, context=job.context, no_harm=job.no_harm, **solving)
     except InfeasibleError as error:
         refusal = error
     result = _result(job, baseline, adapted, refusal)
@@ -106,15 +108,19 @@ def _result(job: Job, baseline: Plan | None, adapted: Plan | None, refusal: Infe
     result = PatientResult(job.folder.name, adapted.status if adapted else "infeasible", str(refusal or ""))
     if baseline is None:
         return result
-    result = replace(result, target=baseline.case.coverage.structure)
+    result = replace(result, target=baseline.case.coverage.structure, case=baseline.case_name)
     before = predict(baseline, job.limits, job.context)
-    after = [(each.max_risk, each.risk) for each in adapted.risks] if adapted else [(None, None)] * len(before)
     # With several limits, the message says which of them the lowest risk is of.
     lowest = refusal.lowest_risk if refusal and len(before) == 1 else None
     risks = tuple(
-        LimitResult(limit.model.name, bound or limit.bound, old.risk, new, lowest)
-        for limit, old, (bound, new) in zip(job.limits, before, after, strict=True)
+        LimitResult(limit.model.name, limit.bound, old.risk, lowest_risk=lowest)
+        for limit, old in zip(job.limits, before, strict=True)
     )
+    if adapted:
+        risks = tuple(
+            replace(own, max_risk=new.max_risk or own.max_risk, risk=new.risk, without_harm=new.without_harm)
+            for own, new in zip(risks, adapted.risks, strict=True)
+        )
     warnings = [*(adapted or baseline).warnings, *(warning for each in before for warning in each.warnings)]
     for limit, each in zip(job.limits, risks, strict=True):
         warnings += limit.model.ceiling_warnings([each.baseline_risk, each.risk, each.lowest_risk])
@@ -126,5 +132,7 @@ def _result(job: Job, baseline: Plan | None, adapted: Plan | None, refusal: Infe
         objective=adapted.objective,
         gap=adapted.gap,
         metrics=adapted.metrics,
+        does_harm=adapted.does_harm,
+        worse=tuple(worse_sentences(adapted)),
         baseline_metrics=adapted.baseline_metrics or {},
     )

@@ -17,13 +17,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LimitResult:
-    """`risk` is None if the limit is out of reach, and `lowest_risk` is then the lowest that was found."""
+    """`risk` is None if the limit is out of reach, and `lowest_risk` is then the lowest that was found.
+
+    If the plan does harm, `without_harm` is the lowest risk of one that does none.
+    """
 
     model: str
     max_risk: float
     baseline_risk: float
     risk: float | None = None
     lowest_risk: float | None = None
+    without_harm: float | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class PatientResult:
         message: Why there is no adapted plan.
         skipped: Whether the result is that of an earlier run with the same inputs.
         target: The main target, whose D98 stands for coverage.
+        case: The code that the patient's reports and figures show.
+        worse: What the review found, in sentences. The plan `does_harm` if that includes a dose.
     """
 
     patient: str
@@ -48,6 +54,9 @@ class PatientResult:
     warnings: tuple[str, ...] = ()
     skipped: bool = False
     target: str = "PTV"
+    case: str = ""
+    does_harm: bool = False
+    worse: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +88,8 @@ class Cohort(Printable):
             [
                 {"patient": each.patient, "status": each.status}
                 | (asdict(limit) if limit else no_limit)
-                | {"objective": each.objective, "gap": each.gap}
+                | {"objective": each.objective, "gap": each.gap, "case": each.case}
+                | {"does_harm": each.does_harm if each.metrics else None, "worse": " ".join(each.worse)}
                 | {"message": " ".join(each.message.splitlines()), "warnings": " ".join(each.warnings)}
                 | no_plan
                 | metric_columns(each.metrics)
@@ -96,6 +106,7 @@ class Cohort(Printable):
             "patients": len(self.patients),
             "statuses": dict(Counter(each.status for each in self.patients)),
             "under_limit": self.counts(),
+            "with_harm": sum(each.does_harm for each in self.patients),
             "skipped": sum(each.skipped for each in self.patients),
             "simulated": self.simulated,
             "warnings": list(self.warnings),
@@ -138,6 +149,13 @@ class Cohort(Printable):
         return {"cohort": draw_cohort(self)}
 
     def _blocks(self) -> Iterable[Any]:
+        for each in (each for each in self.patients if each.worse):
+            lines = [f"- {text}" for text in each.worse]
+            harmless = ((limit.model, limit.without_harm) for limit in each.risks if limit.without_harm is not None)
+            lines += [f"With no dose worse, the lowest risk found by {name} is {risk:.4g}." for name, risk in harmless]
+            yield "\n  ".join([f"What got worse for {each.patient}:", *lines]) + "\n"
         yield self.table()
         already, brought, beyond = self.counts().values()
         yield f"Brought under the limit: {brought}. Within it already: {already}. Out of reach: {beyond}."
+        if harmed := sum(each.does_harm for each in self.patients):
+            yield f"With a dose worse than in the baseline: {harmed}. --no-harm allows none."

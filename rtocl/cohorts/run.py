@@ -26,6 +26,7 @@ from rtocl.planning.clinical import is_clinical
 from rtocl.protocol.prescription import parse_prescription
 from rtocl.risk.context import GTV_CC
 from rtocl.risk.model import RiskModel
+from rtocl.risk.others import facts_for_risks
 from rtocl.risk.requests import LOWEST, RiskLimit
 from rtocl.techniques.choice import kind_of
 
@@ -65,6 +66,7 @@ def cohort(
     engine: str = "pencil",
     primaries: int | None = None,
     solver: str = "native",
+    no_harm: bool = False,
 ) -> Cohort:
     """Plan and adapt each patient of a table into a folder. A patient that fails is reported, and the others go on.
 
@@ -102,6 +104,7 @@ def cohort(
         engine: "pencil", or "opentps" for protons by Monte Carlo.
         primaries: For "opentps", the protons to simulate for each spot.
         solver: "native", "clarabel" or "gurobi".
+        no_harm: Makes the checks of each plan's review hard goals.
 
     Returns:
         The `Cohort`, with the patients in the table's order.
@@ -146,6 +149,7 @@ def cohort(
             is_treated=is_treated,
             options=_options(entry, options, is_treated=is_treated),
             solver=solver,
+            no_harm=bool(no_harm),
             limits=own,
             context=_context(entry, own, context or {}),
             force=force,
@@ -211,7 +215,7 @@ def _context(entry: Entry, limits: Sequence[RiskLimit], shared: Mapping[str, Any
     """What the models need, checked before any planning. An empty cell takes the shared value, or else is missing."""
     cells, defaults = ({name_key(key): value for key, value in each.items()} for each in (entry.context, shared))
     given = cells | defaults | {key: value for key, value in cells.items() if value is not None}
-    context: dict[str, Any] = {}
+    context = facts_for_risks(given)
     for model in (limit.model for limit in limits):
         own = {name: given[key] for name in (each.name for each in model.context) if (key := name_key(name)) in given}
         # The contours will give this one, so it has a stand-in here. Other columns serve the hints on misspellings.
@@ -223,6 +227,7 @@ def _context(entry: Entry, limits: Sequence[RiskLimit], shared: Mapping[str, Any
 
 def _unused(entry: Entry, shared: Mapping[str, Any], jobs: Sequence[Job]) -> tuple[str, ...]:
     used = {name_key(each.name) for job in jobs for limit in job.limits for each in limit.model.context}
+    used |= {name_key(name) for job in jobs for name in job.context}
     unused = [name for name in dict.fromkeys([*entry.context, *shared]) if name_key(name) not in used]
     return (f"No model uses {', '.join(unused)}.",) if unused else ()
 

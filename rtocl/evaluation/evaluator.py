@@ -64,7 +64,7 @@ class Sampler:
         """A coarse stand-in for the samples: the centroid and the share of those nearest to each voxel."""
         _, cell = np.unique(self.probe.nearest_voxel(), return_inverse=True)
         shares = np.bincount(cell, self.shares).astype(float)
-        points = self.grid.centres(np.maximum(self.probe.corner, 0)) + self.probe.fraction * self.grid.spacing_mm
+        points = self.probe.places_mm
         centroids = np.column_stack([np.bincount(cell, self.shares * axis) for axis in points.T]) / shares[:, None]
         return Probe.at(self.grid, centroids), shares
 

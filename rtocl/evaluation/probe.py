@@ -30,6 +30,11 @@ class Probe:
         return Probe(self.grid, self.corner[points], self.fraction[points])
 
     @property
+    def places_mm(self) -> Floats:
+        """Of the points within the grid."""
+        return self.grid.centres(np.maximum(self.corner, 0)) + self.fraction * self.grid.spacing_mm
+
+    @property
     def _strides(self) -> Ints:
         nx, ny, _ = self.grid.size
         return np.array([1, nx, nx * ny]) * (np.array(self.grid.size) > 1)

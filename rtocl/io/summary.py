@@ -24,6 +24,7 @@ def summarise(plan: Plan) -> dict[str, Any]:
     case, technique, engine = plan.case, plan.case.technique, plan.case.technique.engine
     summary = {
         **heading(),
+        "case": plan.case_name,
         "status": plan.status,
         "objective": plan.objective,
         "gap": plan.gap,

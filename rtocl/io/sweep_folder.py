@@ -25,6 +25,8 @@ def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
             "baseline_risk": point.baseline_risk,
             "lowest_risk": None if plan else point.risk,
             "d98_lost_per_point": point.price,
+            "does_harm": point.does_harm if plan else None,
+            "worse": "; ".join(each.check for each in plan.review if each.worse) if plan else None,
         }
         if sweep.plan.case.robust:
             row["worst_risk"] = plan.risks[-1].worst_risk if plan else None
@@ -35,12 +37,15 @@ def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
 def summarise_sweep(sweep: Sweep) -> dict[str, Any]:
     return {
         **heading(),
+        "case": sweep.plan.case_name,
         "protocol": sweep.plan.case.protocol.name,
         "model": sweep.limit.model.name,
         "simulated": sweep.limit.model.simulated,
         "alpha": sweep.limit.alpha,
         "trust_region": sweep.limit.trust_region,
         "context": dict(sweep.context),
+        "harm_begins": sweep.harm_begins,
+        "reviews": [[each.summary() for each in point.plan.review] if point.plan else None for point in sweep.points],
         "warnings": list(sweep.warnings),
         "commands": list(sweep.commands),
     }

@@ -60,9 +60,9 @@ class Checks:
         roles |= {OUTSIDE: "outside"} if outside.slabs else {}
         organs, _ = organs_and_helpers(patient, case.protocol.structures, self.dose)
         roles |= {name: "organ" for name in organs if name not in roles}
-        made = in_threads([partial(list, self._checks_of(name, role)) for name, role in roles.items()])
-        self._by_structure: list[list[Check]] = made
-        self.all = tuple(check for own in made for check in own)
+        makers = [partial(list, self._checks_of(name, role)) for name, role in roles.items()]
+        self._by_structure: list[list[Check]] = in_threads(makers)
+        self.all = tuple(check for own in self._by_structure for check in own)
 
     def measure(self, dose: Image) -> dict[Check, float]:
         def values(own: list[Check]) -> dict[Check, float]:
@@ -100,8 +100,8 @@ class Checks:
     def _harmless_gy(self, organ: str) -> float:
         """A hot spot up to a third of the prescription does no harm, unless that is over half of the organ's goal."""
         protocol, baseline = self._case.protocol, self._baseline
-        is_clinical = isinstance(baseline, ClinicalBaseline)
-        goals = baseline.protocol_goals if is_clinical else (*protocol.goals, *protocol.soft_goals)
+        goals = (*protocol.goals, *protocol.soft_goals)
+        goals = baseline.protocol_goals if isinstance(baseline, ClinicalBaseline) else goals
         own = (goal for goal in goals if goal.feature.structure == organ and goal.is_near_maximum)
         return min([protocol.prescription_gy / 3, *(goal.physical(protocol.fractions).dose / 2 for goal in own)])
 

@@ -1,5 +1,6 @@
 """The plan."""
 
+import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -26,6 +27,7 @@ from rtocl.patient.names import LUNGS, STANDARD
 from rtocl.planning.baseline import Baseline, ClinicalBaseline
 from rtocl.planning.case import Case
 from rtocl.planning.goal_result import GoalResult
+from rtocl.planning.organs import shape_of
 from rtocl.planning.review import Finding, review_of
 from rtocl.planning.workspace import Workspace
 from rtocl.protocol.goals import Goal
@@ -287,6 +289,13 @@ class Plan(Result):
         if len(label := " ".join(label.split())) > _LONGEST_LABEL or not label.isprintable():
             raise InputError(f"A label is one line of text, of at most {_LONGEST_LABEL} letters. Shorten it.")
         return replace(self, label=label)
+
+    @property
+    def case_name(self) -> str:
+        """Its label, if any, and a code that the plans of one patient share. That is made from the body's outline."""
+        shape = " ".join(f"{value:z.2f}" for value in shape_of(self.case.patient.structure("Body")))
+        code = hashlib.sha256(shape.encode()).hexdigest()[:6]
+        return f"{self.label} (case {code})" if self.label else f"Case {code}"
 
     @property
     def caveats(self) -> list[str]:

@@ -8,9 +8,10 @@ from rtocl.adaptation.sweep import Sweep
 from rtocl.patient.grid import Image
 from rtocl.planning.plan import Plan
 from rtocl.report.dvh import shown_structures
-from rtocl.report.tables import key_features
+from rtocl.report.tables import swept_features, swept_values
 
 Chart = dict[str, Any]
+HARM_COLOUR = "#b91c1c"
 
 
 def _text(name: object) -> str:
@@ -46,13 +47,18 @@ def sweep_charts(sweep: Sweep) -> list[Chart]:
         points, kind = [point for point in sweep.points if point.feature == name], kinds.get(name)
         worded = kind is not None and bool(kind.categories or kind.yes_no)
         xs = [p.max_risk if kind is None else _text(kind.show(p.value)) if worded else p.value for p in points]
-        for feature in key_features(sweep.plan, model):
-            values = [p.plan and p.plan.metrics[feature.structure][str(feature.metric)] for p in points]
+        for feature in swept_features(sweep):
             before = sweep.plan.evaluator.measure(feature, sweep.plan.original_dose)
             adapted = {
-                "y": values,
+                "y": swept_values(points, feature),
                 "mode": "lines+markers",
-                "line": {"color": "#ff7f0e" if feature == sweep.plan.case.coverage else "#1f77b4"},
+                "line": {"color": "#1f77b4"},
+                "marker": {
+                    "color": [HARM_COLOUR if point.does_harm else "#1f77b4" for point in points],
+                    "symbol": ["triangle-up" if point.does_harm else "circle" for point in points],
+                    "size": [13 if point.does_harm else 8 for point in points],
+                    "opacity": 1,
+                },
                 "text": [model.show(point.risk) for point in points],
                 "hovertemplate": "%{y:.2f} at %{x}; risk %{text}<extra></extra>",
             }
@@ -67,6 +73,9 @@ def sweep_charts(sweep: Sweep) -> list[Chart]:
                 "yaxis": _axis(f"{feature} ({feature.metric.unit})"),
                 "height": 280,
             }
+            if (begins := sweep.harm_begins) is not None:
+                ends = {"x0": begins, "x1": begins, "y0": 0, "y1": 1, "yref": "paper"}
+                layout["shapes"] = [{"type": "line", "line": {"color": HARM_COLOUR, "width": 1.5}} | ends]
             charts.append({"data": [{"x": xs} | trace for trace in (baseline, adapted)], "layout": layout})
     return charts
 

@@ -1,6 +1,7 @@
 """The figures of a verification and of a comparison."""
 
 import numpy as np
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from rtocl.analysis.comparison import Comparison
@@ -11,7 +12,7 @@ from rtocl.planning.plan import Plan
 from rtocl.report.canvas import canvas, provenance
 from rtocl.report.dvh import plot_dvhs, shown_structures
 from rtocl.report.figures import plan_note
-from rtocl.report.slices import Cut, contour_colours
+from rtocl.report.slices import Cut, contour_colours, shown_centre
 
 
 def draw_verification(verification: Verification) -> dict[str, Figure]:
@@ -31,7 +32,7 @@ def draw_verification(verification: Verification) -> dict[str, Figure]:
 
 
 def _draw_recomputation(plan: Plan, recomputed: Recomputation) -> Figure:
-    cut, colours = Cut.through(plan, "axial"), contour_colours(plan)
+    cut, colours = Cut.through(plan, "axial", shown_centre(plan)), contour_colours(plan)
     planned, simulated = cut.read(plan.dose), cut.read(recomputed.dose)
     index, full = recomputed.gamma.index, plan.case.protocol.prescription_gy
     with canvas(f"The plan's dose against Monte Carlo ({cut.title})", (14, 10), plan_note(plan)) as figure:
@@ -48,7 +49,7 @@ def _draw_recomputation(plan: Plan, recomputed: Recomputation) -> Figure:
             ),
         )
         for axes, values, cmap, limits, title in panels:
-            figure.colorbar(cut.draw(axes, values, colours, cmap, limits), ax=axes, shrink=0.8)
+            figure.colorbar(cut.draw(axes, values, colours, cmap, Normalize(*limits)), ax=axes, shrink=0.8)
             axes.set_title(title)
         plot_dvhs(histograms, {"planned": (plan, plan.dose), "Monte Carlo": (plan, recomputed.dose)})
     return figure

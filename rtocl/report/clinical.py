@@ -13,8 +13,8 @@ def gains(plan: Plan) -> list[str]:
             before, between, after = map(result.model.show, (result.baseline, middle, result.risk))
             texts.append(
                 f"By {result.model.name}, planning again with rtocl's beams and dose engine takes {before} to "
-                f"{between} ({100 * (middle - result.baseline):+.1f} points). The limit takes that to {after} "
-                f"({100 * (result.risk - middle):+.1f} points)."
+                f"{between} ({100 * (middle - result.baseline):+z.1f} points). The limit takes that to {after} "
+                f"({100 * (result.risk - middle):+z.1f} points)."
             )
     return texts
 

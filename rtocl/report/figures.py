@@ -6,24 +6,27 @@ from rtocl.dose.photon.control_points import ControlPoints
 from rtocl.dose.photon.engine import Fluence
 from rtocl.planning.plan import Plan
 from rtocl.report.canvas import provenance
+from rtocl.report.dose_figures import draw_difference, draw_dose
 from rtocl.report.dvh import draw_dvh
 from rtocl.report.fluence import draw_apertures, draw_fluence
-from rtocl.report.slices import PLANES, Cut, draw_difference, draw_dose
+from rtocl.report.spots import Spots
 
 
 def plan_note(plan: Plan) -> str:
     origin = provenance(plan.warnings, simulated=any(result.model.simulated for result in plan.risks))
     source = "as the clinic computed it" if plan.is_clinical else plan.case.technique.describe_dose()
-    return f"{origin}Dose of the whole course: {source}."
+    return f"{origin}{plan.case_name}. Dose of the whole course: {source}."
 
 
 def draw_plan(plan: Plan) -> dict[str, Figure]:
-    note, cuts = plan_note(plan), [Cut.through(plan, name) for name in PLANES]
-    figures = {"dvh": draw_dvh(plan, note), "dose": draw_dose(plan, cuts, note)}
+    note, finder = plan_note(plan), Spots(plan)
+    spots = finder.of(plan)
+    figures = {"dvh": draw_dvh(plan, note), "dose": draw_dose(plan, spots, note)}
     if fluences := [beam for beam in plan.beams if isinstance(beam, Fluence)]:
         figures["fluence"] = draw_fluence(fluences, plan.case.protocol.fractions, note)
     elif shaped := [beam for beam in plan.beams if isinstance(beam, ControlPoints)]:
         figures["fluence"] = draw_apertures(shaped, plan.case.protocol.fractions, note)
     if plan.baseline_dose is not None:
-        figures["dose_difference"] = draw_difference(plan, cuts[:2], note)
+        change = finder.change(plan)
+        figures["dose_difference"] = draw_difference(plan, spots, (change.min(), change.max()), note)
     return figures

@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+import re
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
@@ -16,7 +17,7 @@ from rtocl.io.model_file import model_text
 from rtocl.io.protocol_file import protocol_text
 from rtocl.planning.commands import PROTOCOL_FILE, model_argument
 from rtocl.planning.plan import Plan
-from rtocl.report import charts, clinical, tables, volumes
+from rtocl.report import charts, clinical, review, tables, verdict, volumes
 from rtocl.report.canvas import provenance
 from rtocl.report.dvh import labelled_doses, shown_structures
 from rtocl.report.slider import slider_data, stops_of
@@ -25,6 +26,8 @@ from rtocl.risk.model import RiskModel, file_of
 from rtocl.risk.published import is_published
 
 _LIBRARIES = ("numpy", "scipy", "numba", "shapely", "pydicom")
+# A text with one of these words is set off.
+_MISSED = "NOT MET|MISSED|HARM"
 
 
 def write_plan_report(plan: Plan, folder: Path) -> None:
@@ -46,7 +49,12 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> None:
     else:
         plan, shown = sweep.plan, "the plan that was swept, as no point has one"
     models = list({each.name: each for each in (*(result.model for result in plan.risks), model)}.values())
-    section = {"table": table, "cost": tables.cost_note(plan), "shown": shown, "charts": charts.sweep_charts(sweep)}
+    section = {"marks_harm": sweep.harm_begins is not None} | {
+        "table": table,
+        "harm": review.harm_in_sweep(sweep),
+        "shown": shown,
+        "charts": charts.sweep_charts(sweep),
+    }
     _write(folder, f"Sweep of {model.name}", plan, models, sweep.warnings, sweep.commands, cards, section, stops)
 
 
@@ -66,6 +74,7 @@ def _write(
         loader=jinja2.PackageLoader("rtocl.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.tests["missed"] = re.compile(_MISSED).search
     page = environment.get_template("report.html").render(
         title=title,
         notice=RESEARCH_NOTICE,
@@ -75,6 +84,8 @@ def _write(
         plan=plan,
         tables=tables,
         clinical=clinical,
+        review=review,
+        verdict=verdict,
         sweep=sweep,
         models=models,
         warnings=warnings,
@@ -88,8 +99,9 @@ def _write(
         data={
             "dvh": charts.dvh_chart(plan, doses),
             "sweep": sweep["charts"] if sweep else [],
-            "viewer": volumes.viewer(plan, doses, [point.plan.dose for point in stops if point.plan]),
+            "viewer": volumes.viewer(plan, doses, [point.plan for point in stops if point.plan]),
             "slider": slider_data(stops),
+            "missed": _MISSED,
         },
         plotly=get_plotlyjs(),
     )

@@ -1,8 +1,8 @@
 """CT slices with contours and dose, in radiological orientation."""
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,21 @@ import shapely
 from contourpy import contour_generator
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
+from matplotlib.colors import Normalize
 from matplotlib.image import AxesImage
-from matplotlib.lines import Line2D
 from scipy import ndimage
 
 from rtocl._runtime.arrays import Bools, Floats
 from rtocl.patient.grid import Grid, Image
 from rtocl.patient.names import LUNGS
 from rtocl.planning.plan import Plan
-from rtocl.report.canvas import canvas, panel
 from rtocl.report.dvh import shown_structures
 
 _PIXEL_MM = 1.0
 WINDOW_HU = (-1000, 500)
+_ISODOSES = {0.95: "#ff2d2d", 0.8: "#ffd21f", 0.5: "#2dff6a", 0.3: "#6ab8ff"}
+# A scale of changes spans at least this share of the prescription each way, so that noise stays pale.
+_LEAST_CHANGE = 0.03
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,12 @@ class Plane:
 PLANES = {"axial": Plane(0, 1, "RLPA"), "coronal": Plane(0, 2, "RLIS"), "sagittal": Plane(1, 2, "APIS")}
 
 
-def shown_box(plan: Plan) -> tuple[Floats, Floats]:
-    """The corners of the body, along the targets and any lungs."""
+def shown_box(plan: Plan, places_mm: Sequence[Floats] = ()) -> tuple[Floats, Floats]:
+    """The corners of the body, along the targets, any lungs and some places."""
     patient = plan.case.patient
     lower, upper = patient.structure("Body").bounds_mm
     inner = [patient.structures[name].bounds_mm for name in (LUNGS, *patient.targets) if name in patient.structures]
+    inner += [(place, place) for place in places_mm]
     bottom = max(lower[2], min(box[0][2] for box in inner) - 25)
     top = min(upper[2], max(box[1][2] for box in inner) + 25)
     return np.r_[lower[:2] - 8, bottom], np.r_[upper[:2] + 8, top]
@@ -70,6 +72,17 @@ def shown_centre(plan: Plan) -> Floats:
 
 def contoured(plan: Plan) -> list[str]:
     return list(shown_structures(plan))
+
+
+def isodoses(plan: Plan) -> dict[float, str]:
+    """The colour of each line, by its dose in Gy."""
+    return {round(share * plan.case.protocol.prescription_gy, 2): colour for share, colour in _ISODOSES.items()}
+
+
+def change_limits(plan: Plan, least_gy: float, most_gy: float) -> tuple[float, float]:
+    """The ends of a scale of changes. Rises have their own, as the falls are often far larger."""
+    span = _LEAST_CHANGE * plan.case.protocol.prescription_gy
+    return min(least_gy, -span), max(most_gy, span)
 
 
 def opacity(share: Floats) -> Floats:
@@ -93,7 +106,7 @@ def resample(image: Image, grid: Grid, outside: float) -> Floats:
 
 @dataclass(frozen=True)
 class Cut:
-    """A plane through the centre of the main target, as a grid one voxel thick."""
+    """A plane through the patient, as a grid one voxel thick."""
 
     name: str
     grid: Grid
@@ -102,10 +115,12 @@ class Cut:
     outlines: dict[str, list[Floats]]
 
     @classmethod
-    def through(cls, plan: Plan, name: str) -> "Cut":
-        patient, normal, (lower, upper) = plan.case.patient, PLANES[name].normal, shown_box(plan)
-        lower[normal] = upper[normal] = round(shown_centre(plan)[normal])
-        grid = Grid.covering(lower, upper, _PIXEL_MM)
+    def through(cls, plan: Plan, name: str, place_mm: Floats, shown_mm: Sequence[Floats] = ()) -> "Cut":
+        patient, normal, (lower, upper) = plan.case.patient, PLANES[name].normal, shown_box(plan, shown_mm)
+        lower[normal] = upper[normal] = 0
+        flat = Grid.covering(lower, upper, _PIXEL_MM)
+        x, y, z = (round(float(place_mm[k]), 1) if k == normal else own for k, own in enumerate(flat.origin_mm))
+        grid = replace(flat, origin_mm=(x, y, z))
         masks = {
             each: patient.structures[each].mask(grid).squeeze() for each in dict.fromkeys(["Body", *contoured(plan)])
         }
@@ -116,21 +131,35 @@ class Cut:
         }
         return cls(name, grid, resample(patient.ct, grid, -1000).squeeze(), masks["Body"], outlines)
 
-    def read(self, dose: Image) -> Floats:
-        return resample(dose, self.grid, 0).squeeze()
+    def read(self, dose: Image, outside: float = 0.0) -> Floats:
+        return resample(dose, self.grid, outside).squeeze()
 
     def draw(
-        self, axes: Axes, dose: Floats, colours: dict[str, str], cmap: str, limits: tuple[float, float]
+        self,
+        axes: Axes,
+        dose: Floats,
+        colours: Mapping[str, str],
+        cmap: str,
+        scale: Normalize,
+        lines: Mapping[float, str] | None = None,
     ) -> AxesImage:
+        """`lines` are the colours of isodose lines, by their doses."""
         plane = PLANES[self.name]
         xs, ys = self.grid.axis(plane.across), self.grid.axis(plane.up)
         extent = (xs[0] - _PIXEL_MM / 2, xs[-1] + _PIXEL_MM / 2, ys[0] - _PIXEL_MM / 2, ys[-1] + _PIXEL_MM / 2)
         placed: dict[str, Any] = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
         axes.imshow(np.dstack([*[grey(self.ct)] * 3, np.full(self.ct.shape, 255, dtype=np.uint8)]), **placed)
-        alpha = self.body * opacity(dose / limits[1])
-        image = axes.imshow(dose, cmap=cmap, vmin=limits[0], vmax=limits[1], alpha=alpha, **placed)
-        for name, lines in reversed(self.outlines.items()):
-            axes.add_collection(LineCollection(lines, colors=colours[name], linewidths=1.1), autolim=False)
+        low, high = scale.inverse(0.0), scale.inverse(1.0)
+        alpha = self.body * opacity(dose / np.where(dose < 0, low or high, high))
+        image = axes.imshow(dose, cmap=cmap, norm=scale, alpha=alpha, **placed)
+        for name, outline in reversed(self.outlines.items()):
+            axes.add_collection(LineCollection(outline, colors=colours[name], linewidths=1.1), autolim=False)
+        levels: Any = contour_generator(xs, ys, np.ma.masked_array(dose, ~self.body))
+        for gy, colour in (lines or {}).items():
+            # A dark casing keeps a line visible on a dose of its own colour.
+            for own, width, style in (("#00000080", 1.8, "-"), (colour, 1.2, ":")):
+                drawn = LineCollection(levels.lines(gy), colors=own, linewidths=width, linestyles=style)
+                axes.add_collection(drawn, autolim=False)
         axes.locator_params(nbins=4)
         if plane.downwards:
             axes.invert_yaxis()
@@ -140,14 +169,15 @@ class Cut:
         axes.set(xlabel=f"{'xyz'[plane.across]} (mm)", ylabel=f"{'xyz'[plane.up]} (mm)")
         return image
 
+    def mark(self, axes: Axes, place_mm: Floats) -> None:
+        at = place_mm[PLANES[self.name].across], place_mm[PLANES[self.name].up]
+        for colour, width in (("black", 2.8), ("white", 1.2)):
+            axes.plot(*at, "o", markersize=16, fillstyle="none", color=colour, mew=width, scalex=False, scaley=False)
+
     @property
     def title(self) -> str:
         normal = PLANES[self.name].normal
-        return f"{self.name}, {'xyz'[normal]} = {self.grid.origin_mm[normal]:g} mm"
-
-    @property
-    def aspect(self) -> float:
-        return float(self.ct.shape[1] / self.ct.shape[0])
+        return f"{self.name}, {'xyz'[normal]} = {self.grid.origin_mm[normal]:zg} mm"
 
 
 def contour_colours(plan: Plan) -> dict[str, str]:
@@ -155,49 +185,3 @@ def contour_colours(plan: Plan) -> dict[str, str]:
     outer = (name for name in plan.case.patient.targets if name != "GTV")
     shades = dict(zip(outer, itertools.cycle(("#ffffff", "#ff9cf5", "#9cffff", "#c0c0c0"))))
     return shown_structures(plan) | shades | {"GTV": "#000000", "Body": "#ffb6a0"}
-
-
-def _legend(figure: Figure, cut: Cut, colours: dict[str, str]) -> None:
-    handles = [Line2D([], [], color=colours[name], label=name) for name in cut.outlines]
-    figure.legend(handles=handles, loc="center right", facecolor="0.6", framealpha=1, fontsize=9)
-
-
-def _title(axes: Axes, text: str) -> None:
-    axes.set_title(text, y=1)  # without a height, Matplotlib measures all that is on the panel
-
-
-def draw_dose(plan: Plan, cuts: Sequence[Cut], note: str) -> Figure:
-    colours, left = contour_colours(plan), 0.8
-    height = min(11.6 / sum(cut.aspect for cut in cuts), 6)
-    size = (height * sum(cut.aspect for cut in cuts) + 5.4, max(height, 3.2) + 1.7)
-    with canvas(f"Dose. {plan.case.protocol.describe()}", size, note, is_placed=True) as figure:
-        for cut in cuts:
-            axes = panel(figure, left, 0.9, height * cut.aspect, height)
-            image = cut.draw(axes, cut.read(plan.dose), colours, "turbo", (0, plan.dose.values.max()))
-            _title(axes, cut.title)
-            left += height * cut.aspect + 0.8
-        figure.colorbar(image, cax=panel(figure, left - 0.65, 0.9, 0.15, height), label="Dose (Gy)")
-        _legend(figure, cuts[0], colours)
-    return figure
-
-
-def draw_difference(plan: Plan, cuts: Sequence[Cut], note: str) -> Figure:
-    colours, name = contour_colours(plan), plan.baseline_name
-    doses = [[cut.read(dose) for dose in (plan.original_dose, plan.dose)] for cut in cuts]
-    highest = max(plan.original_dose.values.max(), plan.dose.values.max())
-    largest = max(1.0, *(np.abs(after - before).max() for before, after in doses))
-    heights = [min(4.2 / cut.aspect, 6) for cut in cuts]
-    top = sum(heights) + 0.9 * len(cuts) + 0.7
-    with canvas(f"{name} and adapted dose", (17, top + 0.8), note, is_placed=True) as figure:
-        for cut, (before, after), height in zip(cuts, doses, heights, strict=True):
-            row = [panel(figure, 0.8 + 5 * column, top - height, 4.2, height) for column in range(3)]
-            cut.draw(row[0], before, colours, "turbo", (0, highest))
-            dose = cut.draw(row[1], after, colours, "turbo", (0, highest))
-            change = cut.draw(row[2], after - before, colours, "bwr", (-largest, largest))
-            for axes, label in zip(row, (name, "Adapted", f"Adapted minus {name.lower()}"), strict=True):
-                _title(axes, f"{label} ({cut.title})")
-            top -= height + 0.9
-        for image, left, label in ((dose, 3.3, "Dose (Gy)"), (change, 10.8, "Difference (Gy)")):
-            figure.colorbar(image, cax=panel(figure, left, 0.85, 4.2, 0.14), label=label, orientation="horizontal")
-        _legend(figure, cuts[0], colours)
-    return figure

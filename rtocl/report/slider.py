@@ -1,5 +1,6 @@
 """What a sweep's report needs to show each of its plans, as the risk limit is moved."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 
 from rtocl.adaptation.sweep import Point, Sweep
 from rtocl.planning.plan import Plan
-from rtocl.report import clinical, tables
+from rtocl.report import clinical, review, tables
 from rtocl.report.dvh import shown_structures
-from rtocl.report.verdict import cards_of
+from rtocl.report.verdict import answers, cards_of
 
 _MOST_STOPS, _STEPS, _BIN_GY = 40, 5, 0.2
+# A limit binds if its plan's risk is within this share of the step to the next limit.
+_BINDS = 0.1
 
 
 def stops_of(sweep: Sweep) -> list[Point]:
@@ -23,8 +26,18 @@ def stops_of(sweep: Sweep) -> list[Point]:
 
 
 def slider_data(stops: Sequence[Point]) -> dict[str, Any] | None:
-    described = [_stop(point, point.plan) for point in stops if point.plan]
+    described = [
+        _stop(point, point.plan) | {"blends": looser is not None and _blends(point, looser)}
+        for point, looser in itertools.zip_longest(stops, stops[1:])
+        if point.plan
+    ]
     return {"stops": described, "steps": _STEPS, "bin_gy": _BIN_GY} if described else None
+
+
+def _blends(tighter: Point, looser: Point) -> bool:
+    """Whether the plans of the limits between them lie between theirs. From a clinical dose to a plan is a jump."""
+    room = _BINDS * (looser.max_risk - tighter.max_risk)
+    return all(p.plan and not p.plan.is_clinical and p.max_risk - p.risk <= room for p in (tighter, looser))
 
 
 def _stop(point: Point, plan: Plan) -> dict[str, Any]:
@@ -36,12 +49,20 @@ def _stop(point: Point, plan: Plan) -> dict[str, Any]:
     for name, table in (("metrics", tables.metric_table(plan)), ("indices", tables.index_table(plan))):
         cells |= {f"{name} {i} {j}": cell for i, row in enumerate(table.rows) for j, cell in enumerate(row)}
     cells |= {f"constraint {number}": result.constraint for number, result in enumerate(plan.risks)}
-    cells |= {"gains": " ".join(clinical.gains(plan)), "next": "\n".join(clinical.next_steps(plan))}
+    texts = {f"answer {name}": text for name, text in answers(plan).items()} | {
+        "review": review.heading(plan),
+        "without harm": review.without_harm(plan),
+        "gains": " ".join(clinical.gains(plan)),
+        "next": "\n".join(clinical.next_steps(plan)),
+        "facts": " ".join(tables.plan_facts(plan)),
+    }
     curves = {name: plan.evaluator.dvh(name, plan.dose).curve(_BIN_GY)[1] for name in shown_structures(plan)}
     return {
         "max_risk": point.max_risk,
         "status": point.status,
         "command": re.sub(r"(.*--max-risk )\S+", r"\1LIMIT", "\n".join(plan.commands), count=1, flags=re.DOTALL),
-        "cells": cells | {"facts": " ".join(tables.plan_facts(plan))},
+        "cells": cells,
+        "texts": texts,
+        "worse": review.worse_sentences(plan),
         "curves": {name: curve.round(2).tolist() for name, curve in curves.items()},
     }

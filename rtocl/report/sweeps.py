@@ -6,31 +6,38 @@ from matplotlib.figure import Figure
 
 from rtocl.adaptation.sweep import Point, Sweep
 from rtocl.report.canvas import canvas, provenance
-from rtocl.report.tables import key_features
+from rtocl.report.charts import HARM_COLOUR
+from rtocl.report.tables import swept_features, swept_values
 
 
 def draw_sweep(sweep: Sweep) -> dict[str, Figure]:
     model, plan = sweep.limit.model, sweep.plan
-    features = key_features(plan, model)
+    features = swept_features(sweep)
     names = list(dict.fromkeys(point.feature for point in sweep.points))
     title = f"{model.name}: the adapted plan by " + (
         f"context, at a limit of {sweep.points[0].max_risk:g}" if names[0] else "risk limit"
     )
     size = (max(9, 4.5 * len(names)), 2.1 * (len(features) + 1) + 1.2)
-    with canvas(title, size, provenance(plan.warnings, simulated=model.simulated)) as figure:
+    note = f"{provenance(plan.warnings, simulated=model.simulated)}{plan.case_name}."
+    with canvas(title, size, note) as figure:
         panels = figure.subplots(len(features) + 1, len(names), sharex="col", sharey="row", squeeze=False)
         for name, column in zip(names, panels.T, strict=True):
             points = [point for point in sweep.points if point.feature == name]
             xs = _positions(sweep, name, points, column)
             for feature, axes in zip(features, column, strict=False):
-                values = [
-                    point.plan.metrics[feature.structure][str(feature.metric)] if point.plan else np.nan
-                    for point in points
-                ]
                 before = plan.evaluator.measure(feature, plan.original_dose)
-                _curves(axes, xs, values, [before] * len(xs), f"{feature} ({feature.metric.unit})")
-            risks = [point.risk if point.plan else np.nan for point in points]
-            _curves(column[-1], xs, risks, [point.baseline_risk for point in points], "Risk")
+                _curves(
+                    axes,
+                    xs,
+                    points,
+                    swept_values(points, feature),
+                    [before] * len(xs),
+                    f"{feature} ({feature.metric.unit})",
+                )
+            risks = [point.risk if point.plan else None for point in points]
+            _curves(column[-1], xs, points, risks, [point.baseline_risk for point in points], "Risk")
+            for axes in column if (begins := sweep.harm_begins) is not None else ():
+                axes.axvline(begins, color=HARM_COLOUR, linestyle=":", label=f"harm begins, at {begins:.4g}")
             if out := [(x, point.risk) for x, point in zip(xs, points, strict=True) if not point.plan]:
                 column[-1].plot(
                     *zip(*out, strict=True), "x", color="#d62728", label="infeasible: the lowest risk found"
@@ -63,8 +70,12 @@ def _positions(sweep: Sweep, name: str, points: list[Point], column: np.ndarray)
     return list(xs.tolist())
 
 
-def _curves(axes: Axes, xs: list[float], adapted: list[float], baseline: list[float], label: str) -> None:
-    axes.plot(xs, adapted, "o-", color="#1f77b4", markersize=4, label="adapted")
+def _curves(
+    axes: Axes, xs: list[float], points: list[Point], adapted: list[float | None], baseline: list[float], label: str
+) -> None:
+    axes.plot(xs, np.array(adapted, dtype=float), "o-", color="#1f77b4", markersize=4, label="adapted")
+    if harmful := [(x, y) for x, y, point in zip(xs, adapted, points, strict=True) if point.does_harm]:
+        axes.plot(*zip(*harmful, strict=True), "^", color=HARM_COLOUR, markersize=8, label="a dose is worse")
     axes.plot(xs, baseline, "--", color="0.4", label="baseline")
     axes.set_ylabel(label)
     axes.label_outer()

@@ -3,14 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from rtocl.adaptation.sweep import Sweep
+from rtocl.adaptation.sweep import Point, Sweep
 from rtocl.evaluation.completeness import shortfalls
-from rtocl.evaluation.metrics import Feature, Metric
+from rtocl.evaluation.metrics import NEAR_MINIMUM, Feature, Metric
 from rtocl.ocl.internal import Predictor
 from rtocl.patient.grid import Image
 from rtocl.patient.names import HEADLINES, is_target
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
+from rtocl.report.review import worse_names
 from rtocl.risk.applied import features_of
 from rtocl.risk.formula import formula_text
 from rtocl.risk.model import RiskModel
@@ -19,11 +20,15 @@ from rtocl.risk.result import RiskResult
 
 @dataclass(frozen=True)
 class TextTable:
-    """Its first `text_columns` are words, and the others numbers."""
+    """Its first `text_columns` are words, and the others numbers, but for the last if it `ends_in_text`."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     text_columns: int = 2
+    ends_in_text: bool = False
+
+    def is_text(self, column: int) -> bool:
+        return column < self.text_columns or (self.ends_in_text and column == len(self.header) - 1)
 
 
 def key_features(plan: Plan, *models: RiskModel) -> list[Feature]:
@@ -33,8 +38,14 @@ def key_features(plan: Plan, *models: RiskModel) -> list[Feature]:
     )
 
 
-def cost_note(plan: Plan) -> str:
-    return f"Cost: the Gy of {plan.case.coverage} lost for each percentage point of risk removed, against the baseline."
+def swept_features(sweep: Sweep) -> list[Feature]:
+    """Coverage, the coldest part of the main target, and what the model reads."""
+    coverage, *read = key_features(sweep.plan, sweep.limit.model)
+    return list(dict.fromkeys([coverage, Feature(coverage.structure, NEAR_MINIMUM), *read]))
+
+
+def swept_values(points: Sequence[Point], feature: Feature) -> list[float | None]:
+    return [point.plan.evaluator.measure(feature, point.plan.dose) if point.plan else None for point in points]
 
 
 def headlines(plan: Plan, *others: tuple[str, str]) -> list[tuple[str, str]]:
@@ -87,18 +98,17 @@ def metric_table(plan: Plan) -> TextTable:
         verdict = f"soft {'<=' if goal.upper else '>='} {goal.limit:g}: {'met' if result.met else 'MISSED'}"
         goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
     for goal, result in zip(_protocol_goals(plan), plan.protocol_goals, strict=True):
-        word = "met" if result.met else "not known" if result.unknown else "not met"
+        word = "met" if result.met else "not known" if result.unknown else "NOT MET"
         verdict = f"protocol {'<=' if goal.upper else '>='} {goal.limit:g}: {word}"
         goals.setdefault((goal.feature.structure, str(goal.feature.metric)), []).append(verdict)
     now, rows = _shown(plan, plan.metrics, plan.dose), []
     before = _shown(plan, plan.baseline_metrics, plan.original_dose) if plan.baseline_metrics else None
     for (name, metric), value in now.items():
         old = before[name, metric] if before else None
-        values = [f"{value:.2f}"] if old is None else [f"{old:.2f}", f"{value:.2f}", f"{value - old:+.2f}"]
+        values = [f"{value:.2f}"] if old is None else [f"{old:.2f}", f"{value:.2f}", f"{value - old:+z.2f}"]
         rows.append([name, labelled(metric), *values, "; ".join(goals.get((name, metric), ()))])
-    return TextTable(
-        ["Structure", "Metric", *((plan.baseline_name, "Adapted", "Change") if before else ("Value",)), "Goal"], rows
-    )
+    columns = (plan.baseline_name, "Adapted", "Change") if before else ("Value",)
+    return TextTable(["Structure", "Metric", *columns, "Goal"], rows)
 
 
 def missed_table(plan: Plan) -> TextTable:
@@ -128,7 +138,7 @@ def delivery_table(plan: Plan) -> TextTable:
     """What the machine's limits cost."""
     ideal = plan.ideal_metrics or {}
     values = [(n, m, ideal[n][m], plan.metrics[n][m]) for n, m in headlines(plan) if m in ideal.get(n, ())]
-    rows = [(n, labelled(m), f"{old:.2f}", f"{new:.2f}", f"{new - old:+.2f}") for n, m, old, new in values]
+    rows = [(n, labelled(m), f"{old:.2f}", f"{new:.2f}", f"{new - old:+z.2f}") for n, m, old, new in values]
     return TextTable(["Structure", "Metric", "Ideal", "Deliverable", "Cost of delivery"], rows)
 
 
@@ -205,7 +215,7 @@ def model_entries(model: RiskModel) -> list[tuple[str, str]]:
 
 
 def sweep_table(sweep: Sweep) -> TextTable:
-    model, features = sweep.limit.model, key_features(sweep.plan, sweep.limit.model)
+    model, features = sweep.limit.model, swept_features(sweep)
     kinds, rows = {each.name: each for each in model.context}, []
     for point in sweep.points:
         first = (
@@ -214,8 +224,9 @@ def sweep_table(sweep: Sweep) -> TextTable:
         if point.plan is None:
             rows.append([first, point.status, f"lowest {model.show(point.risk)}", *[""] * (len(features) + 2)])
         else:
-            metrics = (f"{point.plan.metrics[each.structure][str(each.metric)]:.2f}" for each in features)
-            price = "" if point.price is None else f"{point.price:.2f}"
-            rows.append([first, point.status, model.show(point.risk), f"{point.plan.objective:.3f}", *metrics, price])
+            metrics = (f"{point.plan.evaluator.measure(each, point.plan.dose):.2f}" for each in features)
+            worse = ("HARM: " if point.does_harm else "") + worse_names(point.plan)
+            rows.append([first, point.status, model.show(point.risk), f"{point.plan.objective:.3f}", *metrics, worse])
     varied = "Context" if sweep.points[0].feature else "Limit"
-    return TextTable([varied, "Status", "Risk", "Objective", *map(str, features), "Cost"], rows)
+    header = [varied, "Status", "Risk", "Objective", *map(str, features), "Got worse"]
+    return TextTable(header, rows, ends_in_text=True)

@@ -12,7 +12,7 @@ from rtocl.patient.names import is_target
 from rtocl.patient.patient import Patient
 from rtocl.planning.goal_result import GoalResult
 from rtocl.planning.plan import Plan
-from rtocl.report import clinical, tables
+from rtocl.report import clinical, review, tables, verdict
 from rtocl.report.tables import TextTable
 from rtocl.risk.applied import noun_of
 from rtocl.risk.model import RiskModel
@@ -56,7 +56,7 @@ def _with_warnings(result: Printable) -> list[Block]:
 def _aligned(table: TextTable) -> str:
     columns = list(itertools.zip_longest(table.header, *table.rows, fillvalue=""))
     padded = [
-        [(cell.ljust if number < table.text_columns else cell.rjust)(max(map(len, cells))) for cell in cells]
+        [(cell.ljust if table.is_text(number) else cell.rjust)(max(map(len, cells))) for cell in cells]
         for number, cells in enumerate(columns)
     ]
     return "".join("  ".join(cells).rstrip() + "\n" for cells in zip(*padded, strict=True))
@@ -69,22 +69,27 @@ def of_structures(subject: Patient | Treatment) -> Iterator[Block]:
 
 
 def of_plan(plan: Plan) -> Iterator[Block]:
-    yield plan.case.protocol.describe() + "\n"
-    yield tables.structure_table(plan)
+    yield f"{verdict.case_line(plan)} {plan.case.protocol.describe()}\n"
+    if heading := review.heading(plan):
+        lines = [*(f"- {text}" for text in review.worse_sentences(plan)), review.without_harm(plan)]
+        yield "\n  ".join([heading, *filter(None, lines)]) + "\n"
+    for result in plan.risks:
+        show, context = result.model.show, tables.risk_context(result)
+        yield verdict.gain(result)
+        change = f"{show(result.baseline)} -> {show(result.risk)}"
+        yield f"  {tables.risk_noun(result)}: {change} ({tables.risk_terms(result)})"
+        yield from [f"  context: {context}"] if context else ()
+        yield f"  for this patient: {result.constraint}\n"
+    yield from (f"{text}\n" for text in clinical.gains(plan))
+    yield f"Goals: {verdict.goals_line(plan)}\nDelivery: {verdict.delivery_line(plan)}\n"
     yield tables.metric_table(plan)
     if (missed := tables.missed_table(plan)).rows:
         yield missed
     yield tables.index_table(plan)
     if plan.ideal_metrics:
         yield tables.delivery_table(plan)
+    yield tables.structure_table(plan)
     yield from tables.plan_facts(plan)
-    for result in plan.risks:
-        show, context = result.model.show, tables.risk_context(result)
-        yield f"\n{result.model.name}" + (f" ({context})" if context else "")
-        yield f"  for this patient: {result.constraint}"
-        change = f"{show(result.baseline)} -> {show(result.risk)}"
-        yield f"  {tables.risk_noun(result)}: {change} ({tables.risk_terms(result)})"
-    yield from (f"\n{text}" for text in clinical.gains(plan))
     if steps := clinical.next_steps(plan):
         yield "\n  ".join(["\nWhat to do next:", *steps])
 
@@ -132,7 +137,7 @@ def of_verification(result: "Verification") -> Iterator[Block]:
         yield f"Monte Carlo, {recomputed.primaries:,} protons: gamma 3%/3 mm passes at {passing:.1f}%.\n"
         shown = tables.headlines(plan, (plan.case.coverage.structure, "Dmean"))
         values = [(n, m, plan.metrics[n][m], recomputed.metrics[n][m]) for n, m in shown]
-        rows = [(n, tables.labelled(m), f"{old:.2f}", f"{new:.2f}", f"{new - old:+.2f}") for n, m, old, new in values]
+        rows = [(n, tables.labelled(m), f"{old:.2f}", f"{new:.2f}", f"{new - old:+z.2f}") for n, m, old, new in values]
         yield TextTable(("Structure", "Metric", "Planned", "Monte Carlo", "Change"), rows)
         yield _checks("By Monte Carlo", recomputed.goals, recomputed.risks)
     yield _checks(f"Worst of {len(robustness.scenarios) - 1} error scenarios", robustness.goals, robustness.risks)
@@ -165,14 +170,14 @@ def of_comparison(result: "Comparison") -> Iterator[Block]:
             name,
             tables.labelled(metric),
             *(f"{value:.2f}" for value in values.values()),
-            *(f"{values[label] - values[first]:+.2f}" for label in others),
+            *(f"{values[label] - values[first]:+z.2f}" for label in others),
         )
         for name, metrics in result.metrics.items()
         for metric, values in metrics.items()
         if (name, metric) in shown
     ]
     for model in result.models:
-        changes = ("not known" if each is None else f"{each:+.4f}" for each in result.differences[model.name].values())
+        changes = ("not known" if each is None else f"{each:+z.4f}" for each in result.differences[model.name].values())
         rows.append((model.name, noun_of(model), *map(model.show, result.risks[model.name].values()), *changes))
     yield TextTable(("", "Metric", *result.plans, *(f"{label} - {first}" for label in others)), rows)
     if selection := result.selection:
@@ -200,4 +205,5 @@ def of_explanation(result: "Explanation") -> Iterator[Block]:
 
 
 def of_sweep(sweep: "Sweep") -> list[Block]:
-    return [tables.sweep_table(sweep), tables.cost_note(sweep.plan)]
+    lines = filter(None, [verdict.case_line(sweep.plan), review.harm_in_sweep(sweep)])
+    return ["\n".join(lines) + "\n", tables.sweep_table(sweep)]

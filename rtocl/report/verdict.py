@@ -1,9 +1,10 @@
-"""The figures that a report leads with."""
+"""What a report leads with, after the review: the gain, the goals, the delivery, and the main figures."""
 
 from dataclasses import dataclass
 
 from rtocl.planning.plan import Plan
 from rtocl.report import tables
+from rtocl.risk.result import RiskResult
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,54 @@ class Card:
     title: str
     value: str
     remark: str
+
+
+def case_line(plan: Plan) -> str:
+    """Enough to tell two reports apart, without the patient's identity."""
+    target = plan.case.coverage.structure
+    volume, beams = plan.case.patient.structure(target).volume_cc, f"{plan.modality}s" if plan.beams else ""
+    parts = (f"{target} of {volume:.0f} cc", f"protocol {plan.case.protocol.name}", beams)
+    return f"{plan.case_name}: {', '.join(filter(None, parts))}."
+
+
+def gain(result: RiskResult) -> str:
+    model, noun = result.model, tables.risk_noun(result)
+    subject = f"The {'risk' if noun == 'risk' else 'chance'} of {model.outcome}" if model.outcome else f"The {noun}"
+    before, after = (f"{'at most ' if p in model.ceilings else ''}{p:.1%}" for p in (result.baseline, result.risk))
+    way = "falls" if result.risk < result.baseline else "rises"
+    return (
+        f"{subject} {f'stays at {after}' if before == after else f'{way} from {before} to {after}'}, by {model.name}."
+    )
+
+
+def missed_goals(plan: Plan) -> list[str]:
+    """Of the protocol, each with its value and, for an adapted plan, the baseline's."""
+    protocol, texts = plan.case.protocol, []
+    goals = (*protocol.goals, *protocol.soft_goals, *(plan.clinical.protocol_goals if plan.clinical else ()))
+    for goal, result in zip(goals, (*plan.goals, *plan.soft_goals, *plan.protocol_goals), strict=True):
+        if not (result.met or result.unknown):
+            old = plan.baseline_metrics and plan.baseline_metrics[goal.feature.structure][str(goal.feature.metric)]
+            before = f", {old:.2f} before" if isinstance(old, float) and not plan.is_clinical else ""
+            texts.append(f"{goal} (it is {result.value:.2f}{before})")
+    return texts
+
+
+def goals_line(plan: Plan) -> str:
+    unknown = [each.goal for each in plan.protocol_goals if each.unknown]
+    texts = [f"MISSED: {'; '.join(missed)}."] if (missed := missed_goals(plan)) else []
+    texts += [f"Not known: {'; '.join(unknown)}."] if unknown else []
+    if plan.clinical and not plan.protocol_goals:
+        return " ".join(texts) or "The protocol has none for this patient. Those taken from the clinical dose are met."
+    return " ".join(texts) or "Every goal of the protocol is met."
+
+
+def delivery_line(plan: Plan) -> str:
+    return "This is the clinic's own plan." if plan.is_clinical else plan.case.technique.describe_delivery()
+
+
+def answers(plan: Plan) -> dict[str, str]:
+    gains = {"Gain": " ".join(map(gain, plan.risks))} if plan.risks else {}
+    return gains | {"Goals": goals_line(plan), "Delivery": delivery_line(plan)}
 
 
 def cards_of(plan: Plan) -> list[Card]:
@@ -31,10 +80,12 @@ def cards_of(plan: Plan) -> list[Card]:
         if plan.baseline_metrics is None:
             cards.append(Card(f"Coverage: {feature}", f"{value:.1f} {unit}", "No risk model has been applied."))
         else:
-            before, title = plan.baseline_metrics[name][metric], f"Cost: {feature}" if feature == coverage else feature
-            cards.append(Card(str(title), f"{before:.1f} → {value:.1f} {unit}", f"{value - before:+.2f} {unit}"))
+            before = plan.baseline_metrics[name][metric]
+            title = f"Coverage: {feature}" if feature == coverage else str(feature)
+            cards.append(Card(title, f"{before:.1f} → {value:.1f} {unit}", f"{value - before:+z.2f} {unit}"))
     goals = [*plan.goals, *plan.robust_goals]
-    remark = f"{len(plan.robust_goals)} of them under errors" if plan.robust_goals else f"the plan is {plan.status}"
+    remark = f"{len(plan.robust_goals)} of them under errors" if plan.robust_goals else ""
+    remark = remark or ("taken from the clinical dose" if plan.clinical else "")
     cards.append(Card("Hard goals met", f"{sum(goal.met for goal in goals)} of {len(goals)}", remark))
     if soft := plan.soft_goals:
         shown = next((goal for goal in soft if not goal.met), soft[0])

@@ -16,41 +16,48 @@ from matplotlib import colormaps
 
 from rtocl._runtime.arrays import Floats
 from rtocl._runtime.threads import in_threads
-from rtocl.patient.grid import Grid, Image
+from rtocl.patient.grid import Image
 from rtocl.patient.structure import Structure
 from rtocl.planning.plan import Plan
 from rtocl.report import slices
+from rtocl.report.spots import Spots
 
 # These keep the file under 20 MB, whatever the grids are.
 _MOST_DOSE_VOXELS, _MOST_CT_VOXELS, _MOST_CT_BYTES = 2_500_000, 80_000_000, 4_000_000
 _DOSE_MM, _CONTOUR_MM, _STEP_GY = 4.0, 0.4, 0.01
-_ISODOSES = {0.95: "#ff2d2d", 0.8: "#ffd21f", 0.5: "#2dff6a", 0.3: "#6ab8ff"}
 
 
-def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Image] = ()) -> dict[str, Any]:
+def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Plan] = ()) -> dict[str, Any]:
     """The doses are those of the plan's own voxels. Of a fine grid, or for many doses, only some voxels are kept.
 
     Args:
-        others: The doses that a sweep's slider puts in place of the last of `doses`.
+        others: The plans whose doses a sweep's slider puts in place of the last of `doses`.
     """
-    patient, (lower, upper) = plan.case.patient, slices.shown_box(plan)
-    cropped = [_on(plan.case.grid, dose).cropped(lower, upper) for dose in (*doses.values(), *others)]
+    finder, patient = Spots(plan), plan.case.patient
+    spots = [finder.of(each) for each in others or [plan]]
+    lower, upper = slices.shown_box(plan, [spot.place_mm for own in spots for spot in own])
+    cropped = [finder.on_grid(dose).cropped(lower, upper) for dose in (*doses.values(), *(p.dose for p in others))]
     grid, centre = cropped[0].grid, slices.shown_centre(plan)
     stride = max(round(_DOSE_MM / grid.spacing_mm[0]), _stride(grid.voxels * len(cropped), _MOST_DOSE_VOXELS))
     axes = [grid.axis(dimension)[::stride] for dimension in range(3)]
     values = [np.rint(each.values[::stride, ::stride, ::stride] / _STEP_GY).clip(0, 2**16 - 1) for each in cropped]
     encoded = [_base64(each.astype("<u2").tobytes()) for each in values]
-    full = plan.case.protocol.prescription_gy
+    compared = Image(plan.case.grid, finder.compared * 1.0).cropped(lower, upper).values[::stride, ::stride, ::stride]
+    changes = [(own.min(), own.max()) for own in map(finder.change, others or [plan])]
+    fall, rise = slices.change_limits(plan, float(np.min(changes)), float(np.max(changes)))
+    shares, zero = np.linspace(-1, 1, 51), fall / (fall - rise)
     return {
         "axes": [axis.round(3).tolist() for axis in axes],
         "step_gy": _STEP_GY,
         "doses": [{"label": label, "values": each} for label, each in zip(doses, encoded, strict=False)],
         "others": encoded[len(doses) :],
         "highest_gy": max(float(dose.values.max()) for dose in cropped),
-        "largest_change_gy": max(1.0, *(float(np.abs(each - values[0]).max()) * _STEP_GY for each in values)),
-        "dose_colours": _colours("turbo", np.linspace(0, 1, 51)),
-        "change_colours": _colours("bwr", np.linspace(-1, 1, 51)),
-        "isodoses": [{"gy": round(share * full, 2), "colour": colour} for share, colour in _ISODOSES.items()],
+        "compared": _base64(np.packbits(compared > 0, bitorder="little").tobytes()),
+        "change_gy": [fall, rise],
+        "dose_colours": _colours("turbo", np.linspace(0, 1, 51), np.linspace(0, 1, 51)),
+        "change_colours": _colours("bwr", shares, np.interp(shares, [-1, 0, 1], [0, zero, 1])),
+        "isodoses": [{"gy": gy, "colour": colour} for gy, colour in slices.isodoses(plan).items()],
+        "spots": [[{"text": str(spot), "place": spot.place_mm.round(1).tolist()} for spot in own] for own in spots],
         "ct": _ct(patient.ct.cropped(lower, upper)),
         "contours": [
             {"structure": name, "slabs": _slabs(patient.structures[name], lower[2], upper[2])}
@@ -62,11 +69,6 @@ def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Image] = ())
             for name, plane in slices.PLANES.items()
         },
     }
-
-
-def _on(grid: Grid, dose: Image) -> Image:
-    """A clinical dose has a grid of its own."""
-    return dose if dose.grid == grid else Image(grid, slices.resample(dose, grid, 0))
 
 
 def _stride(voxels: int, most: int) -> int:
@@ -95,10 +97,9 @@ def _slabs(structure: Structure, bottom_mm: float, top_mm: float) -> list[tuple[
     ]
 
 
-def _colours(name: str, shares: Floats) -> list[tuple[float, str]]:
-    """A colour scale, for shares of the highest dose."""
-    places = np.linspace(0, 1, len(shares))
-    colours = colormaps[name](places, bytes=True)[:, :3].tolist()
+def _colours(name: str, shares: Floats, places: Floats) -> list[tuple[float, str]]:
+    """A colour scale, for even shares of the largest value, and their places on it."""
+    colours = colormaps[name](np.linspace(0, 1, len(shares)), bytes=True)[:, :3].tolist()
     return [
         (place, f"rgba({red},{green},{blue},{0.7 * opacity:.2f})")
         for place, (red, green, blue), opacity in zip(places.tolist(), colours, slices.opacity(shares), strict=True)

@@ -20,7 +20,7 @@ from rtocl.techniques.technique import WITH_MACHINE_LIMITS, Need, StoredTechniqu
 
 _NOT_SEQUENCED = (
     "The fluences are ideal: they are not sequenced into leaves, so the plan cannot be delivered, and leaf "
-    "transmission and head scatter are missing from the low doses. --delivery imrt or vmat plans with leaves."
+    "transmission and head scatter are missing from the low doses."
 )
 _NO_ENGINE = "Set-up and range errors need one of rtocl's engines, and this plan has a matrix of your own."
 
@@ -57,6 +57,13 @@ class Beamlets(Technique):
     def describe(self, x: Floats, protocol: Protocol) -> str:
         angles = ", ".join(f"{angle:g}" for angle in self.gantry_deg)
         return f"gantry {angles or 'not known'}; {self.beamlets} beamlets"
+
+    def describe_delivery(self) -> str:
+        if not self.matrix.fields:
+            return "Not deliverable: it has a matrix of your own, and no beams."
+        if self.engine.modality == "photon":
+            return "Not deliverable: its fluences are ideal. --delivery imrt or vmat plans with leaves."
+        return "Not checked: its spots may be weaker than a machine can give. --min-mu sets the least."
 
     @property
     def caveats(self) -> tuple[str, ...]:
@@ -112,6 +119,9 @@ class LimitedSpots(Beamlets):
         upper = f"to {delivery.max_mu:g} MU" if delivery.max_mu else "MU or more"
         spots = f"{np.count_nonzero(x)} spots of {delivery.min_mu:g} {upper}"
         return f"{super().describe(x, protocol)}; {units:.0f} MU a fraction, in {spots}"
+
+    def describe_delivery(self) -> str:
+        return "Deliverable: every spot is within the limits on its MU."
 
     def limits(self, protocol: Protocol) -> dict[str, Any]:
         return {"min_mu": protocol.delivery.min_mu, "max_mu": protocol.delivery.max_mu}

@@ -84,6 +84,9 @@ class Leaves(Technique):
         windows = f"{len(tracks)} sliding windows at gantry {', '.join(f'{angle:g}' for angle in self.gantry_deg)}"
         return f"{windows if first == last else arcs}; {units:.0f} MU a fraction"
 
+    def describe_delivery(self) -> str:
+        return f"Deliverable: it is within the limits of {self.apertures.mlc.name} leaves."
+
     def describe_dose(self) -> str:
         return self.apertures.engine.describe(f"through {self.apertures.mlc.name} leaves")
 

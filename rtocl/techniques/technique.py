@@ -114,6 +114,10 @@ class Technique(ABC):
     def describe(self, x: Floats, protocol: Protocol) -> str:
         """The beams, in a few words."""
 
+    @abstractmethod
+    def describe_delivery(self) -> str:
+        """Whether a machine can deliver its plans."""
+
     def describe_dose(self) -> str:
         return str(self.engine)
 
