@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -27,6 +28,7 @@ def provenance(messages: Collection[str], *, simulated: bool) -> str:
 
 # Names come from files, and a dollar sign in one must not start a formula.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 10}
+_LETTERS_AN_INCH = 15
 
 
 def _texts(figure: Figure) -> list[Text]:
@@ -58,7 +60,9 @@ def canvas(title: str, size: tuple[float, float], note: str = "", *, is_placed: 
         figure = _Figure(figsize=size, layout=cast(Any, "none" if is_placed else "constrained"))
         yield figure
         figure.suptitle(title, fontsize=13)
-        figure.supxlabel(f"{note.strip()} {RESEARCH_NOTICE}".strip(), wrap=True, fontsize=8, color="0.35")
+        # Matplotlib's own wrapping lays the text out again for each word.
+        footer = textwrap.fill(f"{note.strip()} {RESEARCH_NOTICE}".strip(), round(_LETTERS_AN_INCH * size[0]))
+        figure.supxlabel(footer, fontsize=8, color="0.35")
         fonts.give_fonts(_texts(figure))
 
 

@@ -14,7 +14,7 @@ from rtocl.report.slices import PLANES, Cut, change_limits, contour_colours, iso
 from rtocl.report.spots import Spot
 
 # In inches: the most that a panel takes, and the room between two.
-_WIDTH, _HEIGHT, _ACROSS, _DOWN = 4.4, 4.6, 0.8, 1.05
+_WIDTH, _HEIGHT, _ACROSS, _DOWN = 4.6, 4.6, 0.2, 0.6
 
 
 def _sizes(cuts: Sequence[Cut]) -> list[tuple[float, float]]:
@@ -42,16 +42,16 @@ def draw_dose(plan: Plan, spots: Sequence[Spot], note: str) -> Figure:
     cuts += [Cut.through(plan, "axial", spot.place_mm, places) for spot in named]
     sizes = _sizes(cuts)
     width, lower, upper = max(own for own, _ in sizes), sizes[-1][1], max(own for _, own in sizes)
-    size = (3 * (width + _ACROSS) + 2.3, lower + upper + _DOWN + 1.9)
+    size = (2 * (width + _ACROSS) + max(sizes[2][0], 1) + _ACROSS + 2.3, lower + upper + _DOWN + 1.5)
     with canvas(f"Dose. {plan.case.protocol.describe()}", size, note, is_placed=True) as figure:
         for number, (cut, spot, own) in enumerate(zip(cuts, [*[None] * len(PLANES), *named], sizes, strict=True)):
-            bottom = 0.9 if spot else 0.9 + lower + _DOWN + (upper - own[1]) / 2
+            bottom = 0.6 if spot else 0.6 + lower + _DOWN + (upper - own[1]) / 2
             axes = panel(figure, _ACROSS + number % 3 * (width + _ACROSS), bottom, *own)
             image = cut.draw(axes, cut.read(plan.dose), colours, "turbo", scale, isodoses(plan))
             _title(axes, f"{spot.title}: {spot.value}\n{cut.title}" if spot else cut.title)
             if spot:
                 cut.mark(axes, spot.place_mm)
-        figure.colorbar(image, cax=panel(figure, _ACROSS + 2 * (width + _ACROSS), 0.9, 0.15, lower), label="Dose (Gy)")
+        figure.colorbar(image, cax=panel(figure, _ACROSS + 2 * (width + _ACROSS), 0.6, 0.15, lower), label="Dose (Gy)")
         _legend(figure, plan, cuts[0], colours)
     return figure
 
@@ -63,7 +63,7 @@ def draw_difference(plan: Plan, spots: Sequence[Spot], change_gy: tuple[float, f
     cuts = [Cut.through(plan, plane, place, places) for plane in ("axial", "coronal")]
     scale = Normalize(0, max(plan.original_dose.values.max(), plan.dose.values.max()))
     changes, sizes = TwoSlopeNorm(0, *change_limits(plan, *change_gy)), _sizes(cuts)
-    top, step = sum(height + _DOWN for _, height in sizes) + 0.6, sizes[0][0] + _ACROSS
+    top, step = sum(height + _DOWN for _, height in sizes) + 0.7, sizes[0][0] + _ACROSS
     title = f"{name} and adapted dose. {rise or ''}".strip()
     with canvas(title, (3 * step + 2.3, top + 0.9), note, is_placed=True) as figure:
         for cut, (width, height) in zip(cuts, sizes, strict=True):

@@ -15,19 +15,23 @@ _ACROSS, _APERTURES = 4, 8
 
 def draw_fluence(beams: Sequence[Fluence], fractions: int, note: str) -> Figure:
     rows, highest = math.ceil(len(beams) / _ACROSS), max(beam.weights.max() for beam in beams) * 100 / fractions
-    with canvas("Ideal fluences, not sequenced into leaves", (14, 3.4 * rows + 1), note) as figure:
-        panels = figure.subplots(rows, _ACROSS, squeeze=False, sharex=True, sharey=True).ravel()
-        for beam, axes in zip(beams, panels, strict=False):
+    height = 3.4 * rows + 1
+    with canvas("Ideal fluences, not sequenced into leaves", (14, height), note, is_placed=True) as figure:
+        corners = np.concatenate([beam.field.cells * beam.field.width_mm for beam in beams])
+        margin = max(beam.field.width_mm for beam in beams)
+        across, up = zip(corners.min(axis=0) - margin, corners.max(axis=0) + margin, strict=True)
+        for number, beam in enumerate(beams):
+            row, column = divmod(number, _ACROSS)
+            axes = panel(figure, 0.8 + 3 * column, height - 3.4 * (row + 1), 2.7, 2.6)
             field, units = beam.field, beam.weights * 100 / fractions
             xs, ys = (np.arange(cells.min(), cells.max() + 1) * field.width_mm for cells in field.cells.T)
             fluence = np.ma.masked_where(field.numbers < 0, units[field.numbers])
             mesh = axes.pcolormesh(xs, ys, fluence, vmin=0, vmax=highest, cmap="magma")
-            axes.set(title=f"Gantry {field.beam.gantry_deg:g}°", xlabel="X (mm)", aspect="equal")
-        for axes in panels[::_ACROSS]:
-            axes.set_ylabel("Y (mm)")
-        for axes in panels[len(beams) :]:
-            axes.set_axis_off()
-        figure.colorbar(mesh, ax=panels, label="MU a fraction", shrink=0.8)
+            axes.set(xlabel="X (mm)", xlim=across, ylim=up, aspect="equal")
+            axes.set(**({"yticks": []} if column else {"ylabel": "Y (mm)"}))
+            axes.set_title(f"Gantry {field.beam.gantry_deg:g}°", y=1)
+            axes.locator_params("x", nbins=4)
+        figure.colorbar(mesh, cax=panel(figure, 12.9, height - 3.4, 0.15, 2.6), label="MU a fraction")
     return figure
 
 

@@ -76,8 +76,8 @@ def without_harm(plan: Plan) -> str:
         if (value := result.without_harm) is not None:
             best = "lowest risk" if result.request.sign > 0 else "highest benefit"
             by = f" by {result.model.name}" if len(plan.risks) > 1 else ""
-            texts.append(f"the {best} found{by} is {result.model.show(value)}")
-    return f"With no dose worse, {' and '.join(texts)} (--no-harm)." if texts else ""
+            texts.append(f"the {best} found{by} is {result.model.show(value)} ({value:.1%})")
+    return f"With no dose worse, {' and '.join(texts)}. --no-harm gives that plan." if texts else ""
 
 
 def harm_in_sweep(sweep: Sweep) -> str:

@@ -20,7 +20,7 @@ from rtocl.patient.names import LUNGS
 from rtocl.planning.plan import Plan
 from rtocl.report.dvh import shown_structures
 
-_PIXEL_MM = 1.0
+_PIXEL_MM, _BAR_MM = 1.0, 50
 WINDOW_HU = (-1000, 500)
 _ISODOSES = {0.95: "#ff2d2d", 0.8: "#ffd21f", 0.5: "#2dff6a", 0.3: "#6ab8ff"}
 # A scale of changes spans at least this share of the prescription each way, so that noise stays pale.
@@ -160,13 +160,16 @@ class Cut:
             for own, width, style in (("#00000080", 1.8, "-"), (colour, 1.2, ":")):
                 drawn = LineCollection(levels.lines(gy), colors=own, linewidths=width, linestyles=style)
                 axes.add_collection(drawn, autolim=False)
-        axes.locator_params(nbins=4)
+        axes.set_axis_off()
         if plane.downwards:
             axes.invert_yaxis()
         for letter, place in zip(plane.letters, ((0.025, 0.5), (0.975, 0.5), (0.5, 0.04), (0.5, 0.96)), strict=True):
             box = {"facecolor": "black", "edgecolor": "none", "pad": 1}
             axes.text(*place, letter, color="white", ha="center", va="center", transform=axes.transAxes, bbox=box)
-        axes.set(xlabel=f"{'xyz'[plane.across]} (mm)", ylabel=f"{'xyz'[plane.up]} (mm)")
+        axes.plot(
+            (xs[0] + 10, xs[0] + 10 + _BAR_MM), [ys[-10 if plane.downwards else 9]] * 2, "w", scalex=False, scaley=False
+        )
+        axes.text(xs[0] + 10, ys[-14 if plane.downwards else 13], f"{_BAR_MM} mm", color="white", size=8)
         return image
 
     def mark(self, axes: Axes, place_mm: Floats) -> None:

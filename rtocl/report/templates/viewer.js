@@ -27,6 +27,7 @@ const sliceAt = (axis, place) => Math.min(Math.max((place - axis[0]) / (axis[1] 
 function wash(dose, plane, slice) {
   const [x, y] = [viewer.axes[plane.across], viewer.axes[plane.up]];
   const on = (k, i, j) => dose.at(k * strides[plane.normal] + i * strides[plane.across] + j * strides[plane.up]);
+  const ticks = dose.low < 0 ? { tickvals: [dose.low, 0, dose.high], tickformat: ".1f", tickangle: 0 } : { nticks: 5 };
   const [below, above, share] = [Math.floor(slice), Math.ceil(slice), slice % 1];
   return {
     type: "heatmap",
@@ -37,7 +38,7 @@ function wash(dose, plane, slice) {
     zmin: dose.low,
     zmax: dose.high,
     colorscale: dose.colours,
-    colorbar: { orientation: "h", y: 0, yanchor: "top", thickness: 10, ypad: 6, ticksuffix: " Gy", nticks: 5 },
+    colorbar: { orientation: "h", y: 0, yanchor: "top", thickness: 10, len: 0.85, ypad: 6, ticksuffix: " Gy", ...ticks },
     hovertemplate: `%{z:.2f} Gy<br>${"xyz"[plane.across]} %{x} mm, ${"xyz"[plane.up]} %{y} mm<extra></extra>`,
   };
 }
@@ -55,7 +56,6 @@ function isodoses({ x, y, z, zmin }) {
     contours: { start: gy, end: gy, size: 1, coloring: "none" },
     autocontour: false,
     line,
-    zorder: 1,
     hoverinfo: "skip",
     meta: { isodose: gy },
   })));
