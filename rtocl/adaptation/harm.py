@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from rtocl._runtime import deadline, progress
+from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.adapter import Adapter, usable
 from rtocl.adaptation.decomposition.conditions import Conditions, Verdict
 from rtocl.adaptation.decomposition.explorer import KnownPlan
@@ -30,8 +31,11 @@ from rtocl.optimisation.problem import Problem
 from rtocl.optimisation.solution import Solution
 from rtocl.patient.grid import Image
 from rtocl.planning.checks import Check
+from rtocl.protocol.goals import Goal
 from rtocl.risk.applied import Applied
 from rtocl.risk.requests import Request, wants_lowest
+
+_HALVINGS = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +81,10 @@ class HarmAvoider:
         return self._workspace.problem().smooth()
 
     @cached_property
-    def _constraints(self) -> dict[Check, Constraint]:
-        problem, checks = self._problem, self._workspace.checks(self._adapter.plan.original).all
-        made = ((check, constraint_for(check.goal, problem.matrix, problem.evaluator)) for check in checks)
-        return {check: constraint for check, constraint in made if constraint}
+    def _constraints(self) -> dict[Goal, Constraint]:
+        problem, goals = self._problem, self._workspace.checks(self._adapter.plan.original).goals
+        made = ((goal, constraint_for(goal, problem.matrix, problem.evaluator)) for goal in goals)
+        return {goal: constraint for goal, constraint in made if constraint}
 
     @cached_property
     def start(self) -> Solution:
@@ -93,8 +97,8 @@ class HarmAvoider:
         if found.conflict:
             return start
         held = [
-            each if each.met(found.weights) else self._problem.as_reached(check.goal, found.dose)
-            for check, each in zip(self._constraints, found.limits, strict=True)
+            each if each.met(found.weights) else self._problem.as_reached(goal, found.dose)
+            for goal, each in zip(self._constraints, found.limits, strict=True)
         ]
         objective, goals = self._problem.core.value(found.weights), (*found.goals, *filter(None, held))
         return replace(without_its_limits(found), goals=goals, objective=objective + found.charge)
@@ -172,19 +176,40 @@ class HarmAvoider:
             if not trial.conflict and conditions.settle(point := space.measure(trial.weights)).met:
                 found.append(KnownPlan(self._charged(trial, weight), point))
                 break
+        if harmless and self._problem.solver.is_convex:
+            found += self._eased(conditions, found[-1].solution, harmless.found.solution, weight)
         outcomes = (Outcome(each, conditions.settle(each.point), plain.lower_bound) for each in found)
         best = min(outcomes, key=lambda each: each.objective)
         self._with_harm.append(best.found)
         return best
+
+    def _eased(self, conditions: Conditions, own: Solution, harmless: Solution, weight: float) -> list[KnownPlan]:
+        """A search may end further within the limits than it need be. Mixing in a harmless plan takes that back."""
+        space, low, high = self._adapter.space, 0.0, 1.0
+
+        def mixed(share: float) -> Floats:
+            return (1 - share) * own.weights + share * harmless.weights
+
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if conditions.settle(space.measure(mixed(middle))).met else (low, middle)
+        if not low or (found := self._problem.as_it_is(mixed(low))).conflict:
+            return []
+        of_soft_goals = own.charge - self._charge(own.weights, weight)
+        found = replace(found, objective=found.objective + of_soft_goals, charge=of_soft_goals)
+        return [KnownPlan(self._charged(found, weight), space.measure(found.weights))]
 
     def _weight(self, harmless: Outcome | None) -> float:
         """c, for squared terms of total weight 1."""
         held: Sequence[Constraint] = harmless.found.solution.goals if harmless else ()
         own = held[len(self._adapter.explorer.start.goals) :]
         largest = max((float(each.multipliers.sum()) for each in own), default=0.0) / self._problem.core.objective.unit
-        return min(max(SOFT_GOAL_PENALTY, largest), PENALTY_STEP * LIMIT_PENALTY)
+        return min(max(SOFT_GOAL_PENALTY / PENALTY_STEP, largest), PENALTY_STEP * LIMIT_PENALTY)
+
+    def _charge(self, weights: Floats, weight: float) -> float:
+        missed_gy = sum(max(each.miss(weights), 0) for each in self._constraints.values())
+        return weight * self._problem.core.objective.unit * missed_gy
 
     def _charged(self, solution: Solution, weight: float) -> Solution:
-        missed_gy = sum(max(each.miss(solution.weights), 0) for each in self._constraints.values())
-        charge = weight * self._problem.core.objective.unit * missed_gy
+        charge = self._charge(solution.weights, weight)
         return replace(solution, objective=solution.objective + charge, charge=solution.charge + charge)

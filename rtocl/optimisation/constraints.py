@@ -53,7 +53,7 @@ class Constraint(ABC):
             prove anything.
         is_floor: Whether it is a lower limit on a dose, which sparing an organ may run into.
         relative_penalty: What a Gy beyond one row costs, relative to a Gy of mean dose.
-        priority: A factor on the penalty weight of a limit, against the other limits.
+        priority: A factor on its penalty weight as a goal or a limit, against the others.
         is_local: Whether its rows are doses at points.
         multipliers: Those of the last solve, one for each row.
     """

@@ -127,7 +127,7 @@ class MultiplierRounds:
                 progress.report(f"Optimising (round {self._round}: {self._state(weights)})")
                 if solution := self._ended(latest, step, cutoff):
                     return solution
-                self._prepare_next(is_judged=latest is not None)
+                self._prepare_next()
 
     @property
     def _tolerance(self) -> float:
@@ -141,9 +141,9 @@ class MultiplierRounds:
 
     @property
     def _is_worth_judging(self) -> bool:
-        """The goals that have not been missed lately are asked about now and then, and before a plan can count."""
+        """The goals that have not been missed lately are asked about now and then, before the limits get more weight, and before a plan can count."""
         may_count = self._is_near or self._closing > 0 or deadline.seconds_left() is not None
-        return self._round <= 3 or self._round % 3 == 0 or (may_count and not self.asked.waiting)
+        return self._round <= 3 or self._round % 3 == 0 or self._will_rise or (may_count and not self.asked.waiting)
 
     @property
     def _will_rise(self) -> bool:
@@ -198,7 +198,7 @@ class MultiplierRounds:
             return None
         return self._solution(best, last=step.x)
 
-    def _prepare_next(self, *, is_judged: bool) -> None:
+    def _prepare_next(self) -> None:
         asked, errors, best = self.asked, self._errors, self._best
         assert best is not None
         is_stalled = len(errors) >= 2 * _STALLED and min(errors[-_STALLED:]) >= min(errors[-2 * _STALLED : -_STALLED])
@@ -210,7 +210,7 @@ class MultiplierRounds:
             or (is_stalled and best.rank.meets_goals)
         ):
             self._closing += 1
-        rises = self._will_rise and (asked.penalty < asked.limit_cap or (self._is_near and is_judged))
+        rises = self._will_rise and (asked.penalty < asked.limit_cap or self._is_near) and not asked.is_far_off
         asked.adapt(self._tolerance, is_ending=self._is_near or self._closing > 0)
         if rises:
             asked.rise()

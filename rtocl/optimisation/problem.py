@@ -114,9 +114,10 @@ class Problem:
 
     def holding(self, limits: Sequence[Constraint], solution: Solution) -> Solution:
         """A start for `solve`, in which limits that a plan meets are hard goals."""
-        return replace(
-            solution, goals=(*solution.goals, *(_continued(each, solution.limits) for each in limits)), limits=()
-        )
+        held = [copy.copy(_continued(each, solution.limits)) for each in limits]
+        for each in held:
+            each.priority = PENALTY_STEP**2  # a Gy of an organ's mean may cost many Gy of every new limit at once
+        return replace(solution, goals=(*solution.goals, *held), limits=())
 
     def as_it_is(self, weights: Floats) -> Solution:
         """A plan as a solution, without any search."""

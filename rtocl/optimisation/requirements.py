@@ -8,7 +8,7 @@ from rtocl._runtime.arrays import Floats
 from rtocl.optimisation.constraints import Constraint
 from rtocl.optimisation.convex import Core
 from rtocl.optimisation.lagrangian import Aim
-from rtocl.optimisation.penalties import FIRST_PENALTY, GOAL_PENALTY, PENALTY_STEP, soft_goal_penalty
+from rtocl.optimisation.penalties import FIRST_PENALTY, GOAL_PENALTY, PENALTY_STEP, SOFT_GOAL_PENALTY, soft_goal_penalty
 from rtocl.optimisation.smooth_constraint import SmoothConstraint
 
 # Doses below are in widths of the smoothing, which is this share of the prescription. Half of it or twice as much moves
@@ -34,6 +34,7 @@ _WARM_RHO = 20.0
 # risk limit is to bind.
 _GOAL_MARGIN, _LIMIT_MARGIN, _AT_TOLERANCE = 0.05, 0.003, 2e-4
 _MOST_SAFETY = 0.3
+_FAR_OFF = 2.0
 
 
 class Requirements:
@@ -93,7 +94,7 @@ class Requirements:
     def activate(self, weights: Floats) -> None:
         """Ask the evaluator about the others too."""
         for each in [each for each in self.all if not each.is_active and not each.met(weights)]:
-            each.is_active, each.rho = True, self._unit * _LEAST_RHO * PENALTY_STEP
+            each.is_active, each.rho = True, self._least_rho * PENALTY_STEP
             self._excess[each] = each.excess(weights)
             self.unmet.append(each)
 
@@ -106,7 +107,7 @@ class Requirements:
         width_gy, waiting = self.width_gy, self.waiting
         for each, aim in self.aims(tolerance).items():
             now, last = aim.excess + aim.margin, self._earlier.get(each, aim.excess) + aim.margin
-            least = max(each.multiplier / width_gy, _LEAST_RHO * self._unit)
+            least = max(each.multiplier / width_gy, self._least_rho)
             is_slow = now * last > 0 and abs(now) > max(abs(last), aim.margin) / 2 and 0 < each.multiplier < aim.penalty
             highest = max(_STIFFEST * least, _WARM_RHO * self._unit)
             each.rho = float(np.clip(each.rho * (2 if is_slow else 0.6), least, highest))
@@ -119,10 +120,15 @@ class Requirements:
                 each.reach_gy = max(each.moved_gy, each.reach_gy * (2 if is_surprised else 0.8), LEAST_REACH * width_gy)
             each.is_active = each.multiplier > 0 or max(now, last) > -_CLOSE * width_gy or each in self.unmet
 
+    @property
+    def _least_rho(self) -> float:
+        """The multipliers that hold against the limits grow with their weight."""
+        return self._unit * _LEAST_RHO * max(1.0, self.penalty / SOFT_GOAL_PENALTY)
+
     def _cap(self, each: SmoothConstraint) -> float:
         """Its penalty weight."""
         if each in self.goals:
-            return self._unit * max(self._goal_penalty, PENALTY_STEP**3 * self.penalty)
+            return self._unit * max(self._goal_penalty, PENALTY_STEP**3 * self.penalty) * each.priority
         if each in self.limits:
             return self._unit * self.penalty * each.priority
         return each.worth if self.limits else self._unit * self._goal_penalty / PENALTY_STEP**2
@@ -153,6 +159,11 @@ class Requirements:
         floors = (each for each in (self.all if self.are_soft_goals else self.goals) if each.is_floor)
         is_opposed = any(each.multiplier or each in self.unmet for each in floors)
         return self.penalty < (self.limit_cap if is_opposed else max(self.limit_cap, self._goal_penalty))
+
+    @property
+    def is_far_off(self) -> bool:
+        """Whether a goal is missed by so much that more weight on the limits could leave no way back to it."""
+        return any(self._excess[each] > _FAR_OFF * self.width_gy for each in self.unmet if each in self.goals)
 
     def rise(self) -> None:
         risen = self.penalty * PENALTY_STEP

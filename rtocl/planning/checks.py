@@ -1,8 +1,8 @@
 """The doses that an adapted plan is held to: those of its baseline, each with an allowance."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Literal
 
 from rtocl._runtime.threads import in_threads
@@ -23,7 +23,9 @@ _LEAST_CC = 0.2
 _UNCOVERED = 0.02
 # As a goal, a check leaves this share of its allowance unused, so that another system's DVH agrees with the verdict.
 # Two systems differ most in the tails.
-_RESERVE, _TAIL_RESERVE = 0.1, 0.25
+_RESERVE, _TAIL_RESERVE = 0.1, 0.35
+# A plan would spend the 0.1% that D99.9 lets off. A DVH with other end caps counts more of that, so this is held too.
+_BEYOND_NEAR_MINIMUM = Metric("D", 99.98)
 
 Role = Literal["target", "outside", "organ"]
 
@@ -44,7 +46,7 @@ class Check:
 
     @property
     def goal(self) -> Goal:
-        is_tail = self.feature.metric in (NEAR_MINIMUM, _NEAR_MAXIMUM)
+        is_tail = self.feature.metric in (NEAR_MINIMUM, _BEYOND_NEAR_MINIMUM, _NEAR_MAXIMUM)
         reserve = self.allowance * (_TAIL_RESERVE if is_tail else _RESERVE)
         return Goal(self.feature, self.upper, round(self.bound - reserve if self.upper else self.bound + reserve, 2))
 
@@ -63,6 +65,15 @@ class Checks:
         makers = [partial(list, self._checks_of(name, role)) for name, role in roles.items()]
         self._by_structure: list[list[Check]] = in_threads(makers)
         self.all = tuple(check for own in self._by_structure for check in own)
+
+    @cached_property
+    def goals(self) -> tuple[Goal, ...]:
+        """Those that keep a plan harmless."""
+        deeper = []
+        for check in (check for check in self.all if check.feature.metric == NEAR_MINIMUM):
+            before = self._evaluator.measure(feature := replace(check.feature, metric=_BEYOND_NEAR_MINIMUM), self.dose)
+            deeper.append(replace(check, feature=feature, before=before, bound=before - check.allowance))
+        return tuple(check.goal for check in (*self.all, *deeper) if check.bound > 0)
 
     def measure(self, dose: Image) -> dict[Check, float]:
         def values(own: list[Check]) -> dict[Check, float]:

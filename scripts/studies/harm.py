@@ -8,12 +8,14 @@ script ends with status 1 if it finds a check worse.
 
 import sys
 from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pydicom
+import shapely
 from commands import made, row
-from matplotlib.path import Path as Polygon
 from scipy.interpolate import RegularGridInterpolator
 
 import rtocl
@@ -52,15 +54,28 @@ def read_contours(folder: Path) -> dict[str, Contours]:
 
 
 def inside(polygons: list[np.ndarray], points: np.ndarray) -> np.ndarray:
-    return sum((Polygon(each).contains_points(points) for each in polygons), np.zeros(len(points))) % 2 == 1
+    counts = (shapely.contains_xy(shapely.Polygon(each), *points.T) for each in polygons if len(each) > 2)
+    return sum(counts, np.zeros(len(points))) % 2 == 1
 
 
-def samples(contours: Contours, without: list[Contours], thickness: float) -> tuple[np.ndarray, float]:
+def is_hot(doses: Sequence[RegularGridInterpolator], z: float, points: np.ndarray) -> np.ndarray:
+    """Whether they lie in the box around half of the highest dose."""
+    hot = np.nonzero(sum(dose.values > dose.values.max() / 2 for dose in doses))
+    low, high = (
+        np.array([axis[end(own)] for axis, own in zip(doses[0].grid, hot, strict=True)]) for end in (np.min, np.max)
+    )
+    return (low[0] <= z <= high[0]) & np.all((points >= low[:0:-1]) & (points <= high[:0:-1]), axis=1)
+
+
+def samples(
+    contours: Contours, without: list[Contours], thickness: float, wanted: Callable | None
+) -> tuple[np.ndarray, float]:
     """Points (z, y, x), and the cc of each."""
     found, sheets = [], max(round(thickness), 1)
     for z, polygons in contours.items():
         (left, low), (right, high) = np.vstack(polygons).min(axis=0), np.vstack(polygons).max(axis=0)
         points = np.mgrid[np.floor(left) + 0.37 : right, np.floor(low) + 0.37 : high].reshape(2, -1).T
+        points = points[wanted(z, points)] if wanted else points
         points = points[inside(polygons, points)]
         for other in without:
             points = points[~inside(other.get(z, []), points)]
@@ -84,7 +99,9 @@ def nearest_check(plan: rtocl.Plan, patient: Path, baseline: Path, adapted: Path
     checks = plan.workspace.checks(plan.original).all
     for name in dict.fromkeys(check.feature.structure for check in checks):
         targets = [contours[each] for each in plan.case.patient.targets if each in contours and name == OUTSIDE]
-        points, cc = samples(contours["Body" if name == OUTSIDE else name], targets, thickness)
+        # Only the hot part of the body can hold its hottest 0.1 cc.
+        wanted = partial(is_hot, doses) if name == OUTSIDE else None
+        points, cc = samples(contours["Body" if name == OUTSIDE else name], targets, thickness, wanted)
         values = [dose(points) for dose in doses]
         for check in (check for check in checks if check.feature.structure == name):
             before, after = (metric(str(check.feature.metric), each, cc) for each in values)
@@ -109,9 +126,9 @@ def main(folder: Path, out: Path, names: list[str]) -> int:
         row(
             name,
             f"{harmless.risks[0].baseline:.1%}",
-            f"{harmless.risks[0].risk:.1%} ({own_cost})",
+            f"{harmless.risks[0].risk:.1%} ({own_cost.partition(',')[0]})",
             f"{share:.0%}: {check}",
-            f"{lowest.risks[0].risk:.1%} ({cost})",
+            f"{lowest.risks[0].risk:.1%} ({cost.partition(',')[0]})",
             "; ".join(f"{each.check} {each.before:.3g} to {each.after:.3g}" for each in lowest.review if each.worse),
         )
     return int(max(shares) > 1)

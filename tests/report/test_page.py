@@ -1,6 +1,7 @@
 """report.html in headless Chromium, with the network off."""
 
 import hashlib
+import itertools
 import os
 import re
 import shlex
@@ -10,9 +11,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from playwright.sync_api import sync_playwright
+from scipy.interpolate import RegularGridInterpolator
 
 import rtocl
+from rtocl.report.review import worse_sentences
 from tests.helpers import lacks, run, write_protocol
 from tests.io.dicom import forms
 
@@ -34,8 +38,9 @@ def show(browser, tmp_path):
     """Opens a copy of a report, away from its folder. Any error, dialog or request fails the test."""
     context, faults = browser.new_context(offline=True, viewport={"width": 1100, "height": 900}), []
 
-    def open_page(folder):
+    def open_page(folder, width=1100):
         address, page = shutil.copy(folder / "report.html", tmp_path / "alone.html").as_uri(), context.new_page()
+        page.set_viewport_size({"width": width, "height": 900})
         page.on("pageerror", faults.append)
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
@@ -89,7 +94,12 @@ def test_it_leads_with_the_verdict(show, adapted):
     cards = page.locator(".card strong").all_inner_texts()
     assert cards[0] == f"{risk.baseline:.4g} → {risk.risk:.4g}"
     assert cards[-2:] == [f"{baseline.metric('PTV', 'D98'):.1f} → {plan.metric('PTV', 'D98'):.1f} Gy", "2 of 2"]
-    assert page.locator(".cards").bounding_box()["y"] < 200
+    assert page.locator("#worse li").all_inner_texts() == worse_sentences(plan)
+    assert f"{risk.model.outcome} falls from {risk.baseline:.1%} to {risk.risk:.1%}" in page.inner_text("#answers")
+    assert re.search("Every goal of the protocol is met.*--min-mu", page.inner_text("#answers"), re.DOTALL)
+    assert page.locator(".cards").bounding_box()["y"] < 550 < page.locator("#method").bounding_box()["y"]
+    assert page.inner_text("#case").startswith(baseline.case_name)
+    assert "-0.00" not in page.inner_text("#metrics")
     assert re.match("Synthetic patient. .*SIMULATED.* Research software", page.inner_text(".notice"))
     assert page.inner_text("#constraints blockquote") == risk.constraint
     assert risk.model.limits in page.inner_text(".model")
@@ -126,7 +136,8 @@ def test_the_viewer_shows_the_plans_doses_where_they_are(show, adapted, name, ac
     # The voxel of this slice whose dose changes most.
     place = float(re.search(r"= (\S+) mm", page.inner_text("#place"))[1])
     centres = plan.dose.grid.centres(np.arange(plan.dose.grid.voxels))
-    voxel = np.argmax(np.abs(plan.dose.values - baseline.dose.values).ravel() * (centres[:, normal] == place))
+    change = (plan.dose.values - baseline.dose.values) * plan.case.patient.structures["Body"].mask(plan.dose.grid)
+    voxel = np.argmax(np.abs(change).ravel() * (centres[:, normal] == place))
     point, before, after = centres[voxel], baseline.dose.values.flat[voxel], plan.dose.values.flat[voxel]
     assert abs(after - before) > 1
     panels = page.locator("#panels > div").all()
@@ -154,12 +165,54 @@ def test_the_viewer_shows_the_plans_doses_where_they_are(show, adapted, name, ac
     assert grey[0] > 150 > 70 > grey[1]
 
 
-def test_it_prints_within_the_page(show, adapted):
+def test_a_click_goes_to_each_named_spot(show, adapted):
+    baseline, plan, folder = adapted
+    page, structures = show(folder), plan.case.patient.structures
+    body, target = (structures[name].mask(plan.dose.grid) for name in ("Body", "PTV"))
+    rise, hot = (plan.dose.values - baseline.dose.values)[body].max(), plan.dose.values[body & ~target].max()
+    cold = min(plan.metric(name, "Dmin") for name in ("PTV", "GTV"))
+    for link, panel, gy in zip(page.locator("#spots a").all(), (2, 1, 1), (rise, hot, cold), strict=True):
+        assert f"{gy:.1f} Gy" in link.inner_text()
+        link.click()
+        x, y, z = page.evaluate("spot")
+        page.wait_for_selector(f"#place:has-text('z = {z:g} mm')")
+        drawn = page.locator("#panels > div").nth(panel).evaluate("({data: [t]}) => [t.y, t.x, t.z]")
+        assert RegularGridInterpolator(drawn[:2], drawn[2])((y, x)) == pytest.approx(gy, abs=0.5)
+    assert page.evaluate("panels[2].data[0].zmax") == pytest.approx(max(rise, 0.03 * 66))
+
+
+def test_the_panels_zoom_together_under_a_control_that_stays(show, adapted):
     page = show(adapted[2])
-    assert 2 <= len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) <= 5
+    page.set_viewport_size({"width": 1100, "height": 500})
+    page.locator("#panels > div").last.scroll_into_view_if_needed()
+    assert 0 <= page.locator("#slice").bounding_box()["y"] < 30
+    ranges = "panels.map(each => each._fullLayout.xaxis.range[1] - each._fullLayout.xaxis.range[0])"
+    whole, box = page.evaluate(ranges)[0], page.locator("#panels > div").last.locator(".nsewdrag").bounding_box()
+    page.mouse.move(box["x"] + 0.3 * box["width"], box["y"] + 0.3 * box["height"])
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.6 * box["width"], box["y"] + 0.6 * box["height"], steps=3)
+    page.mouse.up()
+    page.press("#slice", "ArrowRight")
+    assert page.evaluate(ranges) == pytest.approx([0.3 * whole] * 3, rel=0.1)
+    assert page.locator("#panels > div").first.locator(".contourlevel path").count() >= 4
+    page.locator("#panels > div").first.locator("[data-title='Show all']").dispatch_event("click")
+    assert page.evaluate(ranges) == pytest.approx([whole] * 3, rel=0.01)
+
+
+@pytest.mark.parametrize("width", [1100, 1920])
+def test_it_prints_within_the_page(show, adapted, width):
+    page = show(adapted[2], width)
+    assert 2 <= len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) <= 6
     page.emulate_media(media="print")
     assert not page.is_visible("#slice")
-    assert page.evaluate("document.body.getBoundingClientRect().width") <= (210 - 2 * 12) / 25.4 * 96
+    body = page.evaluate("document.body.getBoundingClientRect().toJSON()")
+    assert body["width"] <= (210 - 2 * 12) / 25.4 * 96
+    # What is drawn, not the boxes that are meant to hold it.
+    boxes = page.locator(".nsewdrag").evaluate_all("all => all.map(each => each.getBoundingClientRect().toJSON())")
+    assert len(boxes) == 4
+    assert all(body["left"] <= box["left"] and box["right"] <= body["right"] and box["width"] > 200 for box in boxes)
+    shapes = [shapely.box(box["left"], box["top"], box["right"], box["bottom"]) for box in boxes]
+    assert not any(a.intersects(b) for a, b in itertools.combinations(shapes, 2))
 
 
 def test_its_commands_repeat_the_plan(show, adapted, monkeypatch):
@@ -192,6 +245,14 @@ def test_a_baseline_and_a_sweep_have_reports(show, small_plan, small_folder, tmp
     )
     assert "not evenly spaced" in page.inner_text("#commands")
 
+    # The last plan is the baseline, far within its limit. No blend lies on the way there.
+    page.press("#limit", "ArrowRight")
+    page.wait_for_selector(f"body[data-limit='{sweep.points[2].max_risk:.12g}']:not(.blend)")
+    assert page.locator("#worse li").count() == 0
+    page.click("a[href='#warnings']")
+    chooser = page.locator("#chooser").bounding_box()
+    assert page.locator("#warnings h2").bounding_box()["y"] >= chooser["y"] + chooser["height"]
+
 
 def test_the_slider_shows_each_plan_of_the_sweep_and_blends_between_them(show, small_plan, tmp_path):
     model = rtocl.load_model("rp-quantec-2010")
@@ -213,6 +274,7 @@ def test_the_slider_shows_each_plan_of_the_sweep_and_blends_between_them(show, s
             page.press("#limit", "PageUp")
             page.wait_for_selector(f"body[data-limit='{row.max_risk}']")
         assert float(page.inner_text("#limit-value")) == row.max_risk
+        assert page.locator("#worse li").all_inner_texts() == worse_sentences(point.plan)
         assert f"--max-risk {row.max_risk} " in page.inner_text("#limit-command")
         assert float(page.locator(".card strong").nth(1).inner_text().split()[-1]) == pytest.approx(row.risk, rel=1e-3)
         for structure, metric, short in (("PTV", "D98", "D98"), ("Lungs-GTV", "Dmean", "Dme")):
@@ -228,6 +290,7 @@ def test_the_slider_shows_each_plan_of_the_sweep_and_blends_between_them(show, s
         assert float(label.split()[0]) == pytest.approx(dose.values.flat[voxel], abs=0.02)
         seen.append(row["PTV D98"])
 
+    assert page.locator("#points tr.missed").count() == rows.does_harm.sum() > 0
     page.press("#limit", "ArrowLeft")
     page.wait_for_selector("body.blend")
     assert "blend" in page.inner_text("#limit-kind")
