@@ -16,7 +16,7 @@ from rtocl.planning.organs import organs_and_helpers, shape_of
 from rtocl.protocol.goals import Goal
 
 OUTSIDE = "Body-Targets"
-_MEAN, _NEAR_MAXIMUM = Metric("Dmean"), Metric("Dcc", 0.1)
+_MEAN, _COVERAGE, _NEAR_MAXIMUM = Metric("Dmean"), Metric("D", 98), Metric("Dcc", 0.1)
 # In a smaller organ, the mean says as much as the hottest 0.1 cc.
 _LEAST_CC = 0.2
 # A mean is not known if more of the organ than this lies beyond a clinical dose grid.
@@ -24,8 +24,9 @@ _UNCOVERED = 0.02
 # As a goal, a check leaves this share of its allowance unused, so that another system's DVH agrees with the verdict.
 # Two systems differ most in the tails.
 _RESERVE, _TAIL_RESERVE = 0.1, 0.35
-# A plan would spend the 0.1% that D99.9 lets off. A DVH with other end caps counts more of that, so this is held too.
-_BEYOND_NEAR_MINIMUM = Metric("D", 99.98)
+# A plan would spend the share that a coverage check lets off, and so put the check on a cliff of the DVH. A system that
+# interpolates contours in another way would then find it far lower. So a colder point of the DVH is held too.
+_COLDER = {_COVERAGE: Metric("D", 99), NEAR_MINIMUM: Metric("D", 99.98)}
 
 Role = Literal["target", "outside", "organ"]
 
@@ -46,7 +47,7 @@ class Check:
 
     @property
     def goal(self) -> Goal:
-        is_tail = self.feature.metric in (NEAR_MINIMUM, _BEYOND_NEAR_MINIMUM, _NEAR_MAXIMUM)
+        is_tail = self.feature.metric in (NEAR_MINIMUM, *_COLDER.values(), _NEAR_MAXIMUM)
         reserve = self.allowance * (_TAIL_RESERVE if is_tail else _RESERVE)
         return Goal(self.feature, self.upper, round(self.bound - reserve if self.upper else self.bound + reserve, 2))
 
@@ -69,11 +70,12 @@ class Checks:
     @cached_property
     def goals(self) -> tuple[Goal, ...]:
         """Those that keep a plan harmless."""
-        deeper = []
-        for check in (check for check in self.all if check.feature.metric == NEAR_MINIMUM):
-            before = self._evaluator.measure(feature := replace(check.feature, metric=_BEYOND_NEAR_MINIMUM), self.dose)
-            deeper.append(replace(check, feature=feature, before=before, bound=before - check.allowance))
-        return tuple(check.goal for check in (*self.all, *deeper) if check.bound > 0)
+        colder = []
+        for check in (check for check in self.all if check.feature.metric in _COLDER):
+            feature = replace(check.feature, metric=_COLDER[check.feature.metric])
+            before = self._evaluator.measure(feature, self.dose)
+            colder.append(replace(check, feature=feature, before=before, bound=before - check.allowance))
+        return tuple(check.goal for check in (*self.all, *colder) if check.bound > 0)
 
     def measure(self, dose: Image) -> dict[Check, float]:
         def values(own: list[Check]) -> dict[Check, float]:
@@ -96,7 +98,7 @@ class Checks:
             return Check(feature, role, upper, before, allowance, bound)
 
         if role == "target":
-            yield check(Metric("D", 98), settings.coverage_percent, upper=False)
+            yield check(_COVERAGE, settings.coverage_percent, upper=False)
             yield check(NEAR_MINIMUM, settings.coverage_percent, upper=False)
             yield check(Metric("D", 2), settings.hot_spot_percent)
         elif role == "outside":
