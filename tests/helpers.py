@@ -31,7 +31,7 @@ APPELT = {
 
 
 def write_protocol(folder, goals, spacing_mm=14, gantry=(200, 290)):
-    """A coarse protocol, small enough for an interior-point solver."""
+    """A coarse protocol, small enough for an interior-point solver. It only reviews, so that plans stay optimal."""
     path = folder / "coarse.toml"
     path.write_text(
         f"""
@@ -41,6 +41,8 @@ goals = {json.dumps(list(goals))}
 fidelity = [{{ structure = "GTV", dose_gy = 66 }}, {{ structure = "PTV", dose_gy = 65 }}]
 mean = [{{ structure = "Lungs-GTV" }}, {{ structure = "Heart" }}]
 conformity = [{{ structure = "PTV", weight = 0.01 }}]
+[review]
+avoid_harm = false
 [beams]
 gantry_deg = {list(gantry)}
 grid_mm = 8

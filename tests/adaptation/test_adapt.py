@@ -114,11 +114,11 @@ def test_a_limit_that_only_the_goals_rule_out_is_proven_out_of_reach(small_patie
     assert caught.value.lowest_risk > quantec(1.0)
 
 
-def test_without_a_coverage_goal_the_loss_of_coverage_is_warned_of(small_patient, tmp_path):
+def test_without_a_coverage_goal_the_loss_of_coverage_is_reviewed(small_patient, tmp_path):
     plan = rtocl.plan(small_patient, write_protocol(tmp_path, []))
     adapted = rtocl.adapt(plan, RiskLimit(QUANTEC, quantec(0.5)))
     assert adapted.metric("Lungs-GTV", "Dmean") == pytest.approx(0.5, abs=0.001)
-    assert "PTV D95 falls" in adapted.warnings[-1]
+    assert "PTV D98" in [each.check for each in adapted.review if each.worse]
     released = rtocl.adapt(adapted, RiskLimit(QUANTEC, 0.5))
     assert released.warnings == (*plan.warnings, "The plan's earlier limit on rp-quantec-2010 is replaced.")
     assert rtocl.predict_risk(QUANTEC, adapted)[0] == adapted.risks[0].risk

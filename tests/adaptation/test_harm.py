@@ -9,7 +9,9 @@ import pytest
 from scipy import ndimage
 
 import rtocl
+from rtocl.optimisation.multipliers import MultiplierRounds
 from rtocl.patient.grid import Grid
+from tests.adaptation.models import fitted
 from tests.helpers import run
 
 MODEL = rtocl.load_model("rp-quantec-2010")
@@ -93,11 +95,9 @@ def test_no_harm_still_lowers_the_risk(lowest, harmless):
     assert "--no-harm" in harmless.commands[-1]
 
 
-def test_harm_is_avoided_where_the_limit_allows_that(small_patient, harmless, tmp_path):
-    limit, strict = rtocl.RiskLimit(MODEL, harmless.risks[0].max_risk * 1.03), "organ_mean_percent = 0.2\n"
-    plain, guarded = (
-        rtocl.adapt(planned(small_patient, tmp_path, strict + more), limit) for more in ("avoid_harm = false", "")
-    )
+def test_harm_is_avoided_where_the_limit_allows_that(baseline, unguarded, harmless):
+    limit = rtocl.RiskLimit(MODEL, harmless.risks[0].max_risk * 1.08)
+    plain, guarded = rtocl.adapt(unguarded, limit), rtocl.adapt(baseline, limit)
     assert (plain.does_harm, guarded.does_harm) == (True, False)
     assert guarded.risks[0].risk <= limit.max_risk
     assert guarded.objective >= plain.objective
@@ -183,3 +183,16 @@ def test_a_cohort_reports_its_harm(small_dicom, tmp_path, options):
     assert "skipped" in again.stdout
     assert row.does_harm == (not options) == ("With no dose worse" in first.stdout) == ("With no dose" in again.stdout)
     assert row.risk < (row.baseline_risk if options else row.without_harm)
+
+
+def test_a_search_that_ends_at_the_same_plan_again_stops(small_plan, monkeypatch):
+    protocol = replace(small_plan.case.protocol, review=replace(small_plan.case.protocol.review, avoid_harm=True))
+    plan, solves, run_solve = (
+        replace(small_plan, case=replace(small_plan.case, protocol=protocol)),
+        [],
+        MultiplierRounds.run,
+    )
+    monkeypatch.setattr(MultiplierRounds, "run", lambda *given: solves.append(1) or run_solve(*given))
+    adapted = rtocl.adapt(plan, rtocl.RiskLimit(fitted(plan, "network", seed=3)[1], 0.0005048), context={"age": 60})
+    assert adapted.risks[0].risk <= 0.0005048
+    assert 0 < len(solves) < 20

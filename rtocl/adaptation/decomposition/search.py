@@ -57,6 +57,7 @@ class Search:
         self._explorer, self._conditions, self._space = explorer, conditions, explorer.space
         self._verdicts: dict[KnownPlan, Verdict] = {}
         self._smooth: list[Condition] = []
+        self._missed: list[Floats] = []
 
     def run(self) -> Outcome:
         while True:
@@ -172,7 +173,10 @@ class Search:
         for attempt in [region[~floors], region] if floors.any() else [region]:
             solution, reached = self._explorer.explore(attempt, cutoff)
             if not solution.satisfied:
-                return solution.cut_off or bool(solution.multipliers.any())
+                # A local search may end at a plan whose cut does not exclude the point. It would end there again.
+                is_new = self._explorer.is_exact or not any(np.allclose(reached, own) for own in self._missed)
+                self._missed.append(reached)
+                return is_new and (solution.cut_off or bool(solution.multipliers.any()))
             verdict = conditions.judge(reached)
             if (verdict.met and verdict.cost <= conditions.judge(point).cost + 1e-9) or np.all(
                 region.rows @ reached <= region.bounds
