@@ -177,7 +177,21 @@ def sweep_plan(
         *warnings,
     ]
     given = {key: value for key, value in applied.context.items() if key in {*known, *context}}
-    return Sweep(plan, limit, given, tuple(points[::-1] if max_risks else points), _distinct(warnings))
+    points = _with_least_harmless(points[::-1]) if max_risks else points
+    return Sweep(plan, limit, given, tuple(points), _distinct(warnings))
+
+
+def _with_least_harmless(points: Sequence[Point]) -> list[Point]:
+    """A point may pass its review at a lower risk than the search without harm has reached."""
+    least = min((point.max_risk for point in points if point.plan and not point.does_harm), default=np.inf)
+
+    def told(point: Point) -> Point:
+        if point.plan is None or (own := point.plan.risks[-1]).without_harm is None or own.without_harm <= least:
+            return point
+        risks = (*point.plan.risks[:-1], replace(own, without_harm=least))
+        return replace(point, plan=replace(point.plan, risks=risks))
+
+    return list(map(told, points))
 
 
 def _distinct(warnings: Sequence[str]) -> tuple[str, ...]:

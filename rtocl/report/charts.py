@@ -1,6 +1,7 @@
 """The report's charts, as Plotly's traces and layouts."""
 
 import html
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -81,4 +82,9 @@ def sweep_charts(sweep: Sweep) -> list[Chart]:
 
 
 def _axis(title: str, **settings: Any) -> dict[str, Any]:
-    return {"title": {"text": _text(title)}, "automargin": True, "zeroline": False, **settings}
+    return {
+        "title": {"text": "<br>".join(map(_text, textwrap.wrap(title, 28, break_long_words=False)))},
+        "automargin": True,
+        "zeroline": False,
+        **settings,
+    }

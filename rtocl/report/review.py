@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from rtocl.adaptation.sweep import Sweep
 from rtocl.evaluation.metrics import NEAR_MINIMUM, Feature, Metric
+from rtocl.patient.names import REMAINDERS
 from rtocl.planning.plan import Plan
 from rtocl.planning.review import Finding
 from rtocl.risk.published import PUBLISHED
 
-_NAMES = {"Dmean": "mean", "D0.1cc": "hottest 0.1 cc"}
+_NAMES = {"Dmean": "mean dose", "D0.1cc": "hottest 0.1 cc"}
 
 
 def _worse(plan: Plan) -> list[list[Finding]]:
@@ -17,6 +18,10 @@ def _worse(plan: Plan) -> list[list[Finding]]:
     for each in sorted(plan.review, key=lambda each: (not each.is_imposed, -each.allowances)):
         if each.worse:
             groups.setdefault((each.kind, each.subject), []).append(each)
+    for organ, remainder in REMAINDERS.items():  # the two say the same
+        whole, rest = ({each.metric for each in groups.get(("organ", name), ())} for name in (organ, remainder))
+        if whole <= rest:
+            groups.pop(("organ", organ), None)
     return list(groups.values())
 
 
@@ -45,15 +50,22 @@ def _sentence(plan: Plan, findings: Sequence[Finding]) -> str:
         return f"The conformity to {first.subject} falls from {first.before:.2f} to {first.after:.2f}."
     if first.kind == "outside":
         return f"The hottest 0.1 cc outside the targets {_change(first.before, first.after)}."
+    if first.kind == "organ":
+        clauses = [f"the {_NAMES[each.metric]} {_change(each.before, each.after)}" for each in findings]
+        return f"In {first.subject}, {_listed(clauses)}."
     clauses = []
     for each in findings:
-        clauses.append(f"its {_NAMES.get(each.metric, each.metric)} {_change(each.before, each.after)}")
+        clauses.append(f"its {each.metric} {_change(each.before, each.after)}")
         if each.metric == str(NEAR_MINIMUM):
             least = Feature(each.subject, Metric("Dmin"))
             before, after = (plan.evaluator.measure(least, dose) for dose in (plan.original_dose, plan.dose))
             clauses[-1] += f" (its minimum from {before:.1f} to {after:.1f})" if after < before else ""
     verbs = {str(NEAR_MINIMUM): "gets a cold spot", "D98": "loses coverage", "D2": "gets hotter"}
-    return f"{first.subject} {verbs.get(first.metric, 'gets more dose')}: {', and '.join(clauses)}."
+    return f"{first.subject} {verbs[first.metric]}: {_listed(clauses)}."
+
+
+def _listed(clauses: Sequence[str]) -> str:
+    return ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))
 
 
 def _change(before: float, after: float) -> str:
@@ -77,7 +89,7 @@ def without_harm(plan: Plan) -> str:
             best = "lowest risk" if result.request.sign > 0 else "highest benefit"
             by = f" by {result.model.name}" if len(plan.risks) > 1 else ""
             texts.append(f"the {best} found{by} is {result.model.show(value)} ({value:.1%})")
-    return f"With no dose worse, {' and '.join(texts)}. --no-harm gives that plan." if texts else ""
+    return f"With no dose worse, {' and '.join(texts)}. See --no-harm." if texts else ""
 
 
 def harm_in_sweep(sweep: Sweep) -> str:

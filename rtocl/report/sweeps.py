@@ -1,5 +1,7 @@
 """A sweep: coverage and the model's dose features, against the limit or against each fact."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -77,7 +79,7 @@ def _curves(
     if harmful := [(x, y) for x, y, point in zip(xs, adapted, points, strict=True) if point.does_harm]:
         axes.plot(*zip(*harmful, strict=True), "^", color=HARM_COLOUR, markersize=8, label="a dose is worse")
     axes.plot(xs, baseline, "--", color="0.4", label="baseline")
-    axes.set_ylabel(label)
+    axes.set_ylabel(textwrap.fill(label, 24, break_long_words=False))
     axes.label_outer()
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(alpha=0.3)

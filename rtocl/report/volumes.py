@@ -23,7 +23,7 @@ from rtocl.report import slices
 from rtocl.report.spots import Spots
 
 # These keep the file under 20 MB, whatever the grids are.
-_MOST_DOSE_VOXELS, _MOST_CT_VOXELS, _MOST_CT_BYTES = 2_500_000, 80_000_000, 4_000_000
+_MOST_DOSE_VOXELS, _MOST_CT_VOXELS, _MOST_CT_BYTES = 3_800_000, 80_000_000, 4_000_000
 _DOSE_MM, _CONTOUR_MM, _STEP_GY = 4.0, 0.4, 0.01
 
 
@@ -48,6 +48,7 @@ def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Plan] = ()) 
     shares, zero = np.linspace(-1, 1, 51), fall / (fall - rise)
     return {
         "axes": [axis.round(3).tolist() for axis in axes],
+        "stride": stride,
         "step_gy": _STEP_GY,
         "doses": [{"label": label, "values": each} for label, each in zip(doses, encoded, strict=False)],
         "others": encoded[len(doses) :],

@@ -157,6 +157,7 @@ def test_a_sweep_marks_where_harm_begins(baseline, lowest, harmless):
     sweep, strict = (rtocl.sweep(baseline, MODEL, limits, no_harm=flag) for flag in (False, True))
     assert [row["does_harm"] for row in sweep.rows()] == [True, False, False]
     assert sweep.harm_begins == pytest.approx(edge, rel=4e-3)
+    assert sweep.points[0].plan.risks[0].without_harm == sweep.harm_begins
     assert f"Harm begins below a limit of {sweep.harm_begins:.4g}" in str(sweep)
     objectives = [point.plan.objective for point in sweep.points]
     assert objectives == sorted(objectives, reverse=True)
