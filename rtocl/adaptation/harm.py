@@ -25,6 +25,7 @@ from rtocl.adaptation.decomposition.explorer import KnownPlan
 from rtocl.adaptation.decomposition.search import Outcome, Search
 from rtocl.optimisation.constraints import Constraint
 from rtocl.optimisation.feature_constraint import constraint_for
+from rtocl.optimisation.multipliers import Descent
 from rtocl.optimisation.penalties import LIMIT_PENALTY, PENALTY_STEP, SOFT_GOAL_PENALTY
 from rtocl.optimisation.priorities import without_its_limits
 from rtocl.optimisation.problem import Problem
@@ -176,7 +177,7 @@ class HarmAvoider:
             if not trial.conflict and conditions.settle(point := space.measure(trial.weights)).met:
                 found.append(KnownPlan(self._charged(trial, weight), point))
                 break
-        if harmless and self._problem.solver.is_convex:
+        if harmless and isinstance(solver := self._problem.solver, Descent) and solver.is_convex:
             found += self._eased(conditions, found[-1].solution, harmless.found.solution, weight)
         outcomes = (Outcome(each, conditions.settle(each.point), plain.lower_bound) for each in found)
         best = min(outcomes, key=lambda each: each.objective)

@@ -93,7 +93,7 @@ Primaries = Annotated[
 ]
 Solver = Annotated[str, Option(metavar="NAME", help="native, clarabel or gurobi.")]
 Robust = Annotated[bool, Option("--robust", help="Keep the protocol's robust goals and any risk limit under errors.")]
-NoHarm = Annotated[bool, Option("--no-harm", help="Make the review's checks hard goals: no dose gets worse.")]
+NoHarm = Annotated[bool, Option("--no-harm", help="Make the review's checks hard goals.")]
 Label = Annotated[str | None, Option(metavar="TEXT", help="A name for the case, at the head of its report.")]
 Machine = Annotated[Path | None, Option(metavar="FILE", help="An MCsquare beam model; by default generic.")]
 Calibration = Annotated[

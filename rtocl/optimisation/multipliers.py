@@ -141,7 +141,7 @@ class MultiplierRounds:
 
     @property
     def _is_worth_judging(self) -> bool:
-        """The goals that have not been missed lately are asked about now and then, before the limits get more weight, and before a plan can count."""
+        """The other goals are asked about now and then, before the limits get more weight, and before a plan counts."""
         may_count = self._is_near or self._closing > 0 or deadline.seconds_left() is not None
         return self._round <= 3 or self._round % 3 == 0 or self._will_rise or (may_count and not self.asked.waiting)
 

@@ -80,3 +80,13 @@ class Image:
         grid = Grid(tuple(origin.tolist()), self.grid.spacing_mm, tuple((last - first + 1).tolist()))
         window = tuple(slice(a, b + 1) for a, b in zip(first[::-1], last[::-1], strict=True))
         return Image(grid, np.ascontiguousarray(self.values[window]))
+
+
+def resample(image: Image, grid: Grid, outside: float) -> Floats:
+    """Linearly. Beyond the image, values are `outside`."""
+    from scipy import ndimage  # slow to import
+
+    steps, start = np.divide(grid.spacing_mm, image.grid.spacing_mm), image.grid.coordinates(grid.origin_mm)
+    return np.asarray(
+        ndimage.affine_transform(image.values, steps[::-1], start[::-1], grid.shape, np.float32, order=1, cval=outside)
+    )

@@ -63,8 +63,7 @@ class Checks:
         roles |= {OUTSIDE: "outside"} if outside.slabs else {}
         organs, _ = organs_and_helpers(patient, case.protocol.structures, self.dose)
         roles |= {name: "organ" for name in organs if name not in roles}
-        makers = [partial(list, self._checks_of(name, role)) for name, role in roles.items()]
-        self._by_structure: list[list[Check]] = in_threads(makers)
+        self._by_structure = in_threads([partial(list[Check], self._checks_of(*each)) for each in roles.items()])
         self.all = tuple(check for own in self._by_structure for check in own)
 
     @cached_property
@@ -109,6 +108,17 @@ class Checks:
                 yield check(_MEAN, settings.organ_mean_percent)
             if sampler.structure.volume_cc > _LEAST_CC:
                 yield check(_NEAR_MAXIMUM, settings.organ_maximum_percent, least=self._harmless_gy(name))
+            yield from self._limits_of(name)
+
+    def _limits_of(self, organ: str) -> Iterator[Check]:
+        """The protocol's limits on its maximum that a clinical dose keeps. In our own plans they are goals already."""
+        goals = self._baseline.protocol_goals if isinstance(self._baseline, ClinicalBaseline) else ()
+        own = [goal for goal in goals if goal.feature.structure == organ and goal.is_near_maximum]
+        own = [goal for goal in own if goal.feature.metric != _NEAR_MAXIMUM]  # that has its check
+        for feature in dict.fromkeys(goal.feature for goal in own if goal.feature.metric.unit == "Gy"):
+            before = self._evaluator.measure(feature, self.dose)
+            if kept := [goal.limit for goal in own if goal.feature == feature and goal.limit > before]:
+                yield Check(feature, "organ", True, before, min(kept) - before, min(kept))
 
     def _harmless_gy(self, organ: str) -> float:
         """A hot spot up to a third of the prescription does no harm, unless that is over half of the organ's goal."""

@@ -28,7 +28,10 @@ def draw_fluence(beams: Sequence[Fluence], fractions: int, note: str) -> Figure:
             fluence = np.ma.masked_where(field.numbers < 0, units[field.numbers])
             mesh = axes.pcolormesh(xs, ys, fluence, vmin=0, vmax=highest, cmap="magma")
             axes.set(xlabel="X (mm)", xlim=across, ylim=up, aspect="equal")
-            axes.set(**({"yticks": []} if column else {"ylabel": "Y (mm)"}))
+            if column:
+                axes.set_yticks([])
+            else:
+                axes.set_ylabel("Y (mm)")
             axes.set_title(f"Gantry {field.beam.gantry_deg:g}°", y=1)
             axes.locator_params("x", nbins=4)
         figure.colorbar(mesh, cax=panel(figure, 12.9, height - 3.4, 0.15, 2.6), label="MU a fraction")

@@ -40,7 +40,9 @@ def write_sweep_report(sweep: Sweep, folder: Path) -> None:
     model, table, stops = sweep.limit.model, tables.sweep_table(sweep), stops_of(sweep)
     reached = [(row[0], point.plan) for row, point in zip(table.rows, sweep.points, strict=True) if point.plan]
     count, lowest = len(reached), min(point.risk for point in sweep.points)
-    cards = [Card("Points with a plan", f"{count} of {len(sweep.points)}", f"lowest risk found: {model.show(lowest)}")]
+    cards = [
+        Card("Points with a plan", f"{count} of {len(sweep.points)}", f"the lowest risk of them: {model.show(lowest)}")
+    ]
     if reached:
         label, plan = reached[0] if stops else max(reached, key=lambda each: each[1].objective)
         shown = (

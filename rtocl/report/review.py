@@ -9,7 +9,7 @@ from rtocl.planning.plan import Plan
 from rtocl.planning.review import Finding
 from rtocl.risk.published import PUBLISHED
 
-_NAMES = {"Dmean": "mean dose", "D0.1cc": "hottest 0.1 cc"}
+_NAMES = {"Dmean": "mean dose", "Dmax": "maximum", "D0.1cc": "hottest 0.1 cc"}
 
 
 def _worse(plan: Plan) -> list[list[Finding]]:
@@ -47,11 +47,18 @@ def _sentence(plan: Plan, findings: Sequence[Finding]) -> str:
         change = f"from {first.before:.1%} to {first.after:.1%}"
         return f"The risk of {PUBLISHED[first.subject].outcome} rises {change}, by {first.subject}."
     if first.kind == "conformity":
-        return f"The conformity to {first.subject} falls from {first.before:.2f} to {first.after:.2f}."
+        level = Feature("Body", Metric("Vcc", gy := plan.indices[first.subject]["isodose_gy"]))
+        before, after = (plan.evaluator.measure(level, dose) for dose in (plan.original_dose, plan.dose))
+        grown = (
+            f": the volume that gets {gy:.1f} Gy grows from {before:.0f} to {after:.0f} cc" if after > before else ""
+        )
+        return f"The conformity to {first.subject} falls from {first.before:.2f} to {first.after:.2f}{grown}."
     if first.kind == "outside":
         return f"The hottest 0.1 cc outside the targets {_change(first.before, first.after)}."
     if first.kind == "organ":
-        clauses = [f"the {_NAMES[each.metric]} {_change(each.before, each.after)}" for each in findings]
+        clauses = [
+            f"the {_NAMES.get(each.metric, each.metric)} {_change(each.before, each.after)}" for each in findings
+        ]
         return f"In {first.subject}, {_listed(clauses)}."
     clauses = []
     for each in findings:
@@ -78,7 +85,8 @@ def heading(plan: Plan) -> str:
         return ""
     if _worse(plan):
         return f"What got worse than in the {plan.baseline_name.lower()} dose:"
-    return f"Nothing got worse: all {len(plan.review)} checks against the {plan.baseline_name.lower()} dose hold."
+    checks = f"all {len(plan.review)} checks against the {plan.baseline_name.lower()} dose hold"
+    return f"Nothing got worse by more than the review allows: {checks}."
 
 
 def without_harm(plan: Plan) -> str:
@@ -89,13 +97,13 @@ def without_harm(plan: Plan) -> str:
             best = "lowest risk" if result.request.sign > 0 else "highest benefit"
             by = f" by {result.model.name}" if len(plan.risks) > 1 else ""
             texts.append(f"the {best} found{by} is {result.model.show(value)} ({value:.1%})")
-    return f"With no dose worse, {' and '.join(texts)}. See --no-harm." if texts else ""
+    return f"With no dose worse, {' and '.join(texts)}; see --max-risk lowest --no-harm." if texts else ""
 
 
 def harm_in_sweep(sweep: Sweep) -> str:
     reached = [point for point in sweep.points if point.plan]
     if not (harmful := sum(point.does_harm for point in reached)):
-        return "No plan of this sweep makes a dose worse." if reached else ""
+        return "No plan of this sweep makes a dose worse by more than the review allows." if reached else ""
     if (limit := sweep.harm_begins) is None:
         return f"{harmful} of the {len(reached)} plans make a dose worse."
     return f"Harm begins below a limit of {limit:.4g}: {harmful} of the {len(reached)} plans make a dose worse."

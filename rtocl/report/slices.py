@@ -15,7 +15,7 @@ from matplotlib.image import AxesImage
 from scipy import ndimage
 
 from rtocl._runtime.arrays import Bools, Floats
-from rtocl.patient.grid import Grid, Image
+from rtocl.patient.grid import Grid, Image, resample
 from rtocl.patient.names import LUNGS
 from rtocl.planning.plan import Plan
 from rtocl.report.dvh import shown_structures
@@ -94,13 +94,6 @@ def grey(hounsfield: Floats) -> np.ndarray:
     low, high = WINDOW_HU
     return np.asarray((np.clip(hounsfield, low, high) - np.float32(low)) * np.float32(255 / (high - low))).astype(
         np.uint8
-    )
-
-
-def resample(image: Image, grid: Grid, outside: float) -> Floats:
-    steps, start = np.divide(grid.spacing_mm, image.grid.spacing_mm), image.grid.coordinates(grid.origin_mm)
-    return np.asarray(
-        ndimage.affine_transform(image.values, steps[::-1], start[::-1], grid.shape, np.float32, order=1, cval=outside)
     )
 
 

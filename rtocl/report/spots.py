@@ -1,33 +1,34 @@
 """The places that a reader looks at first: the largest rise, the hottest outside the targets, the coldest inside."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import shapely
 
 from rtocl._runtime.arrays import Bools, Floats
-from rtocl.patient.grid import Image
+from rtocl.evaluation.probe import Probe
+from rtocl.patient.grid import Image, resample
 from rtocl.patient.names import REMAINDERS
 from rtocl.planning.plan import Plan
-from rtocl.report.dvh import shown_structures
-from rtocl.report.slices import resample
 
 _LEAST_RISE_GY = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Spot:
-    """`kind` is "rise", "hot" or "cold"."""
+    """`kind` is "rise", "hot" or "cold". `before_gy` is the baseline's dose at that place."""
 
     kind: str
     title: str
     value: str
     place_mm: Floats
+    before_gy: float | None = None
 
     def __str__(self) -> str:
         x, y, z = self.place_mm
-        return f"{self.title}: {self.value}, at x {x:z.0f}, y {y:z.0f}, z {z:z.0f} mm."
+        before = "" if self.before_gy is None else f", where the dose was {self.before_gy:.1f} Gy"
+        return f"{self.title}: {self.value}, at x {x:z.0f}, y {y:z.0f}, z {z:z.0f} mm{before}."
 
 
 class Spots:
@@ -38,11 +39,12 @@ class Spots:
 
     @cached_property
     def compared(self) -> Bools:
-        """The body, as far as the baseline's dose is known."""
+        """The body, as far as the baseline's dose is known. A clinic's is often zero in the air beside the skin."""
         dose = self._plan.original_dose
         if dose.grid == self._grid:
             return self._body
-        return self._body & (resample(Image(dose.grid, np.ones_like(dose.values)), self._grid, 0) > 0.5)
+        known = Image(dose.grid, self._patient.structure("Body").mask(dose.grid).astype(np.float32))
+        return self._body & (resample(known, self._grid, 0) > 0.999)
 
     @cached_property
     def _body(self) -> Bools:
@@ -65,17 +67,27 @@ class Spots:
         return np.where(self.compared, self.on_grid(plan.dose).values - self._before, 0.0)
 
     def of(self, plan: Plan) -> list[Spot]:
-        spots = []
-        if plan.is_adapted and (change := self.change(plan)).max() >= _LEAST_RISE_GY:
-            spots.append(self._highest("rise", "Largest rise", change, "+"))
+        spots = self.largest_rise(plan)
         if self._outside.any():
             outside = self.on_grid(plan.dose).values * self._outside
-            spots.append(self._highest("hot", "Hottest outside the targets", outside))
-        return [*spots, self._coldest(plan)]
+            spots.append(self._with_before(plan, self._highest("hot", "Hottest outside the targets", outside)))
+        return [*spots, self._with_before(plan, self._coldest(plan))]
+
+    def largest_rise(self, plan: Plan) -> list[Spot]:
+        """None if no dose has risen."""
+        if not plan.is_adapted or (change := self.change(plan)).max() < _LEAST_RISE_GY:
+            return []
+        return [self._with_before(plan, self._highest("rise", "Largest rise", change, "+"))]
+
+    def _with_before(self, plan: Plan, spot: Spot) -> Spot:
+        before = plan.original_dose
+        if np.array_equal(before.values, plan.dose.values):
+            return spot
+        return replace(spot, before_gy=float(Probe.at(before.grid, spot.place_mm[None]).read(before.values)[0]))
 
     def _highest(self, kind: str, title: str, values: Floats, sign: str = "") -> Spot:
         place = self._grid.centres(np.array([values.argmax()]))[0]
-        names = [name for name in shown_structures(self._plan) if name != "Body" and name in self._patient.structures]
+        names = [name for name in self._plan.structures if name != "Body"]
         around = [n for n in names if shapely.contains_xy(self._patient.structures[n].section(place[2]), *place[:2])]
         name = min(around, key=lambda name: self._patient.structures[name].volume_cc, default="")
         whole = {remainder: organ for organ, remainder in REMAINDERS.items()}

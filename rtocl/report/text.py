@@ -13,6 +13,7 @@ from rtocl.patient.patient import Patient
 from rtocl.planning.goal_result import GoalResult
 from rtocl.planning.plan import Plan
 from rtocl.report import clinical, review, tables, verdict
+from rtocl.report.spots import Spots
 from rtocl.report.tables import TextTable
 from rtocl.risk.applied import noun_of
 from rtocl.risk.model import RiskModel
@@ -72,6 +73,7 @@ def of_plan(plan: Plan) -> Iterator[Block]:
     yield f"{verdict.case_line(plan)} {plan.case.protocol.describe()}\n"
     if heading := review.heading(plan):
         lines = [*(f"- {text}" for text in review.worse_sentences(plan)), review.without_harm(plan)]
+        lines += map(str, Spots(plan).largest_rise(plan))
         yield "\n  ".join([heading, *filter(None, lines)]) + "\n"
     for result in plan.risks:
         show, context = result.model.show, tables.risk_context(result)

@@ -58,7 +58,10 @@ def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Plan] = ()) 
         "dose_colours": _colours("turbo", np.linspace(0, 1, 51), np.linspace(0, 1, 51)),
         "change_colours": _colours("bwr", shares, np.interp(shares, [-1, 0, 1], [0, zero, 1])),
         "isodoses": [{"gy": gy, "colour": colour} for gy, colour in slices.isodoses(plan).items()],
-        "spots": [[{"text": str(spot), "place": spot.place_mm.round(1).tolist()} for spot in own] for own in spots],
+        "spots": [
+            [{"kind": spot.kind, "text": str(spot), "place": spot.place_mm.round(1).tolist()} for spot in own]
+            for own in spots
+        ],
         "ct": _ct(patient.ct.cropped(lower, upper)),
         "contours": [
             {"structure": name, "slabs": _slabs(patient.structures[name], lower[2], upper[2])}

@@ -1,6 +1,7 @@
 """The review, and the plans that avoid harm. Doses are checked by a DVH of the test's own."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -95,9 +96,11 @@ def test_no_harm_still_lowers_the_risk(lowest, harmless):
     assert "--no-harm" in harmless.commands[-1]
 
 
-def test_harm_is_avoided_where_the_limit_allows_that(baseline, unguarded, harmless):
-    limit = rtocl.RiskLimit(MODEL, harmless.risks[0].max_risk * 1.08)
-    plain, guarded = rtocl.adapt(unguarded, limit), rtocl.adapt(baseline, limit)
+def test_harm_is_avoided_where_the_limit_allows_that(small_patient, harmless, tmp_path):
+    limit, strict = rtocl.RiskLimit(MODEL, harmless.risks[0].max_risk * 1.08), "hot_spot_percent = 0.6\n"
+    plain, guarded = (
+        rtocl.adapt(planned(small_patient, tmp_path, strict + more), limit) for more in ("avoid_harm = false", "")
+    )
     assert (plain.does_harm, guarded.does_harm) == (True, False)
     assert guarded.risks[0].risk <= limit.max_risk
     assert guarded.objective >= plain.objective
@@ -197,3 +200,16 @@ def test_a_search_that_ends_at_the_same_plan_again_stops(small_plan, monkeypatch
     adapted = rtocl.adapt(plan, rtocl.RiskLimit(fitted(plan, "network", seed=3)[1], 0.0005048), context={"age": 60})
     assert adapted.risks[0].risk <= 0.0005048
     assert 0 < len(solves) < 20
+
+
+def test_a_limit_on_a_maximum_that_the_clinic_kept_is_a_check(baseline, small_dicom, tmp_path):
+    baseline.save(tmp_path / "plan")
+    shutil.copytree(small_dicom, tmp_path / "plan/dicom", dirs_exist_ok=True, ignore=shutil.ignore_patterns("*RS.dcm"))
+    limit = round(baseline.metric("Heart", "Dmax") + 0.2, 1)
+    goals = f'"Heart Dmax <= {limit} Gy", "SpinalCord Dmax <= 0.1 Gy", "Body Dmax'
+    (tmp_path / "protocol.toml").write_text(PROTOCOL.replace('"Body Dmax', goals))
+    clinical = rtocl.plan(rtocl.load_treatment(tmp_path / "plan/dicom"), tmp_path / "protocol.toml", tolerance_gy=3)
+    plan = rtocl.adapt(clinical, LOWEST, no_harm=True)
+    assert [each.check for each in plan.review if each.metric == "Dmax"] == ["Heart Dmax"]
+    assert not plan.unchanged
+    assert plan.metric("Heart", "Dmax") <= limit

@@ -126,12 +126,13 @@ function choosePlane() {
 
 // A sweep shows those of the chosen plan. The slice stays, so that its plans can be compared there.
 function showSpots(spots) {
-  byId("spots").replaceChildren(...spots.map(({ text, place }) => {
-    const item = document.createElement("li");
-    const link = item.appendChild(Object.assign(document.createElement("a"), { href: "#dose", textContent: text }));
-    link.addEventListener("click", () => ((spot = place), choosePlane()));
-    return item;
-  }));
+  const link = ({ text, place }) => Object.assign(document.createElement("a"), {
+    href: "#dose",
+    textContent: text,
+    onclick: () => void ((spot = place), choosePlane()),
+  });
+  byId("rise").replaceChildren(...spots.filter(({ kind }) => kind === "rise").map(link));
+  byId("spots").replaceChildren(...spots.map((each) => document.createElement("li").appendChild(link(each)).parentNode));
 }
 
 async function startViewer() {
