@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import shapely
+from scipy import ndimage
 
 from rtocl._runtime.arrays import Bools, Floats
 from rtocl.evaluation.probe import Probe
@@ -12,7 +13,7 @@ from rtocl.patient.grid import Image, resample
 from rtocl.patient.names import REMAINDERS
 from rtocl.planning.plan import Plan
 
-_LEAST_RISE_GY = 0.05
+_LEAST_RISE_GY, _SKIN_VOXELS = 0.05, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,13 @@ class Spots:
 
     @cached_property
     def compared(self) -> Bools:
-        """The body, as far as the baseline's dose is known. A clinic's is often zero in the air beside the skin."""
+        """The body, as far as the baseline's dose is known. A clinic's is often cut to zero at its own skin."""
         dose = self._plan.original_dose
         if dose.grid == self._grid:
             return self._body
-        known = Image(dose.grid, self._patient.structure("Body").mask(dose.grid).astype(np.float32))
+        body = self._patient.structure("Body").mask(dose.grid)
+        is_known = body & ((dose.values > 0) | ndimage.minimum_filter(body, _SKIN_VOXELS * 2 + 1))
+        known = Image(dose.grid, is_known.astype(np.float32))
         return self._body & (resample(known, self._grid, 0) > 0.999)
 
     @cached_property
