@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-REPEATS = 5
+REPEATS = 3
 
 
 def seconds(checkout: Path, out: Path, arguments: list[str]) -> float:
