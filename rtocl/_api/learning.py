@@ -117,7 +117,7 @@ def predict_risk(
         subject: A `Plan`, a `Treatment`, or a table with a column for each of the model's inputs.
         context: Facts about the patient. For a table, they hold for every row, in place of a column.
         fractions: For corrected dose, their number, in place of the plan's or the treatment's own.
-        interval: Adds the ends of a bootstrap model's 95% interval, as two more columns.
+        interval: Adds the ends of the 95% interval, of a bootstrap or a covariance, as two more columns.
         missing: The codes that stand for a missing value in the table, such as 999. "none" says that there are none.
         units: The unit of columns whose header does not give it, such as `{"mld": "cGy"}`.
         sheet: The sheet of a workbook.
@@ -141,7 +141,7 @@ def predict_risk(
         risks, warnings, kept = np.array([prediction.risk]), prediction.warnings, np.ones(1, dtype=bool)
         inputs = prediction.inputs
         if interval and any(isinstance(value, tuple) for value in inputs.values()):
-            raise InputError("A bootstrap interval needs one value of each fact, and no range.")
+            raise InputError("An interval needs one value of each fact, and no range.")
     elif fractions is not None:
         raise InputError(
             "A table's metrics cannot be corrected for the fractions. Measure them with rtocl features --fractions N."

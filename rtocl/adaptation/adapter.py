@@ -99,6 +99,7 @@ class Adapter:
         """A limit that asks for the lowest risk gets that number, by default from `lowest`."""
         applied, warnings = apply(self.plan.evaluator, self._earlier, requests, context, self.facts(context))
         warnings += self._input_warnings
+        applied = [replace(each, baseline=self.space.inputs(each.model, self.space.baseline)) for each in applied]
         if wanted := [each for each in applied if wants_lowest(each.request)]:
             asked = Conditions(self.space, applied)
             values = lowest_values(asked, wanted) if lowest_values else self.lowest(asked, wanted).verdict.values

@@ -11,6 +11,7 @@ from rtocl.adaptation.adapter import Adapter
 from rtocl.adaptation.decomposition.conditions import Condition, Conditions
 from rtocl.adaptation.decomposition.space import FeatureSpace
 from rtocl.adaptation.harm import Answer
+from rtocl.adaptation.headroom import ScaledDose
 from rtocl.adaptation.words import in_words
 from rtocl.optimisation.solution import relative_gap
 from rtocl.planning.plan import Plan
@@ -69,7 +70,20 @@ def assess(
         ),
         *model_notes(conditions),
     ]
-    return replace(plan, baseline_warnings=adapter.baseline_warnings, warnings=tuple(dict.fromkeys(every)))
+    risks = tuple(_with_certainty(each, plan) for each in risks)
+    return replace(plan, risks=risks, baseline_warnings=adapter.baseline_warnings, warnings=tuple(dict.fromkeys(every)))
+
+
+def _with_certainty(result: RiskResult, plan: Plan) -> RiskResult:
+    applied, scaled = result.applied, ScaledDose(result.applied, plan.evaluator, plan.dose)
+    before, after = (applied.inputs(plan.evaluator, dose) for dose in (plan.original_dose, plan.dose))
+    return replace(
+        result,
+        risk_interval=applied.risk_interval(after),
+        gain_interval=applied.gain_interval(before, after),
+        headroom_percent=scaled.headroom_percent(),
+        at_a_step=scaled.at_a_step(),
+    )
 
 
 def risk_result(space: FeatureSpace, applied: Applied, point: Floats) -> RiskResult:

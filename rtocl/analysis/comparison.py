@@ -1,7 +1,7 @@
 """Plans of one patient side by side."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from rtocl._runtime.arguments import as_list
@@ -15,10 +15,12 @@ from rtocl.evaluation.phases import high_dose_gy
 from rtocl.evaluation.treatment import Treatment
 from rtocl.planning.plan import Plan
 from rtocl.risk.applied import features_of
+from rtocl.risk.context import Interval
 from rtocl.risk.model import RiskModel
 from rtocl.risk.requests import RiskLimit
 
 _SAME_VOLUME, _SAME_DOSE = 0.01, 0.05
+_Intervals = dict[str, dict[str, Interval]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Comparison(Result):
         risks: For each model's name, the risk of each plan.
         selection: For the first photon plan and the first proton plan: the `gains`, and whether the patient
             `qualifies`.
+        risk_intervals: The 95% intervals of those risks, for the models that give them.
+        gain_intervals: The same of the first plan's risk less that of each later one.
 
     Example:
         >>> plan = rtocl.load_plan("plans/lung")
@@ -44,6 +48,8 @@ class Comparison(Result):
     risks: dict[str, dict[str, float]]
     warnings: tuple[str, ...]
     selection: ProtonSelection | None = None
+    risk_intervals: dict[str, dict[str, Interval]] = field(default_factory=dict)
+    gain_intervals: dict[str, dict[str, Interval]] = field(default_factory=dict)
 
     @property
     def differences(self) -> dict[str, dict[str, float | None]]:
@@ -110,10 +116,11 @@ def compare(
     context = known_context(own, models, context or {})
     warnings = [warning for label, plan in plans.items() for warning in _differences(first, plan, label)]
     risks: dict[str, dict[str, float]] = {model.name: {} for model in models}
+    rows: dict[RiskModel, dict[str, dict[str, Any]]] = {model: {} for model in models}
     for label, plan in plans.items():
         limits = [RiskLimit(model, 1) for model in models]
         for model, prediction in zip(models, predict(plan, limits, context) if models else (), strict=True):
-            risks[model.name][label] = prediction.risk
+            risks[model.name][label], rows[model][label] = prediction.risk, prediction.inputs
             warnings += prediction.warnings
     wanted = [
         *(
@@ -139,7 +146,24 @@ def compare(
         warnings.append("A model that was fitted to photon treatments may not hold for protons.")
     elif thresholds is not None:
         raise InputError("Thresholds need a photon plan, a proton plan and a model. Give those, or leave them out.")
-    return Comparison(plans, tuple(models), context, metrics, risks, tuple(dict.fromkeys(warnings)), selection)
+    return Comparison(
+        plans, tuple(models), context, metrics, risks, tuple(dict.fromkeys(warnings)), selection, *_intervals(rows)
+    )
+
+
+def _intervals(rows: Mapping[RiskModel, Mapping[str, Mapping[str, Any]]]) -> tuple[_Intervals, _Intervals]:
+    """Of the risks and of the gains. A fact that is a range leaves a model without them."""
+    risks: _Intervals = {}
+    gains: _Intervals = {}
+    for model, own in rows.items():
+        (_, first), *others = own.items()
+        if any(isinstance(value, tuple) for value in first.values()):
+            continue
+        if model.has_interval:
+            risks[model.name] = {label: tuple(model.interval(row)[0].tolist()) for label, row in own.items()}
+        if found := {label: ends for label, row in others if (ends := model.gain_interval(first, row))}:
+            gains[model.name] = found
+    return risks, gains
 
 
 def _patient_id(plan: Plan | Treatment) -> str:

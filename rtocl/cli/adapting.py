@@ -32,7 +32,8 @@ from rtocl.errors import InputError
 
 Subject = Annotated[Path, Argument(metavar="PLAN|DICOM", help="A plan, or a folder with a CT, structures and a dose.")]
 Alpha = Annotated[
-    float | None, Option(metavar="SHARE", help="The share of an ensemble or forest that may break a limit.")
+    float | None,
+    Option(metavar="SHARE", help="The share of an ensemble, a forest or an interval that may break a limit."),
 ]
 Trust = Annotated[bool, Option("--trust-region", help="Stay within the training data of the models that hold it.")]
 

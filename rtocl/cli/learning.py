@@ -167,7 +167,7 @@ def risk(
             from rtocl.io.table_file import as_cohort
 
             read = as_cohort(subject, loaded.predictor.used, **table_options(missing, unit, sheet))
-        has_interval = len(loaded.predictor.members) > 1 and not any(
+        has_interval = (loaded.has_interval or len(loaded.predictor.members) > 1) and not any(
             ".." in str(v) or isinstance(v, list) for v in facts.values()
         )
         risks = rtocl.predict_risk(loaded, read, context=facts, fractions=fractions, interval=has_interval)
@@ -200,7 +200,11 @@ def risk(
     if single:
         say(
             f"{loaded.name}: {noun_of(loaded)} {shown[0][0]}"
-            + (f" (95% of its models: {' to '.join(shown[0][1:])})" if has_interval else "")
+            + (
+                f" (95% {'interval' if loaded.uncertainty else 'of its models'}: {' to '.join(shown[0][1:])})"
+                if has_interval
+                else ""
+            )
             + (" (from an incomplete dose)" if is_incomplete else "")
         )
     else:

@@ -18,6 +18,7 @@ from rtocl.risk.context import ContextInput
 from rtocl.risk.described import model_from
 from rtocl.risk.model import DoseInput, RiskModel, read_from
 from rtocl.risk.published import PUBLISHED
+from rtocl.risk.uncertainty import Uncertainty
 
 FORMAT = 1
 # No fraction is larger, even in radiosurgery.
@@ -60,13 +61,22 @@ class _FormulaData(_Words):
     risk: str
     dose: dict[str, str] = Field(min_length=1)
     context: dict[str, _Described] = Field(default_factory=dict)
+    covariance: list[list[float]] = Field(default_factory=list)
+    interval: dict[str, tuple[float, float]] = Field(default_factory=dict)
     check: dict[str, bool | float | str] = Field(default_factory=dict)
+
+
+class _UncertaintyData(Strict):
+    centre: tuple[float, ...] = ()
+    covariance: tuple[tuple[float, ...], ...] = ()
+    slopes: tuple[tuple[str, float, float], ...] = ()
 
 
 class ModelData(_Words):
     context: tuple[_ContextData, ...] = ()
     trust_points: dict[str, tuple[float, ...]] = Field(default_factory=dict)
     validation: str = ""
+    uncertainty: _UncertaintyData | None = None
     predictor: list[PredictorData] = Field(min_length=1)
 
     def build(self) -> RiskModel:
@@ -74,6 +84,7 @@ class ModelData(_Words):
             "dose": {name: DoseInput.parse(text, stored=True) for name, text in self.dose.items()},
             "context": tuple(ContextInput(**dict(each)) for each in self.context),
             "predictor": model_of(self.predictor),
+            "uncertainty": self.uncertainty and Uncertainty(**dict(self.uncertainty)),
         }
         return RiskModel(**{key: value for key, value in self if key != "format"} | built)
 
@@ -84,6 +95,7 @@ class ModelData(_Words):
             "dose": {name: str(each) for name, each in model.dose.items()},
             "context": [asdict(each) for each in model.context],
             "predictor": [PredictorData.of(member) for member in model.predictor.members],
+            "uncertainty": model.uncertainty and asdict(model.uncertainty),
         }
         return cls.model_validate({key: value for key, value in vars(model).items() if key != "_file"} | data)
 

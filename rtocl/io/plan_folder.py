@@ -50,7 +50,9 @@ CONTENTS = (
 ESSENTIALS = ("summary.json", "report.html", "dicom/RD.dcm", "data/plan.json", "data/patient.npz", "data/matrix.npz")
 _REQUESTS: dict[str, Any] = {"max_risk": RiskLimit, "min_benefit": BenefitLimit, "weight": RiskTerm}
 _STORED_AS_IS = ("objective", "gap", "solver", "unchanged", "is_adapted", "ideal_metrics", "label")
-_RISK_AS_IS = ("baseline", "risk", "constraint", "worst_risk", "replanned", "without_harm")
+_RISK_AS_IS = ("baseline", "risk", "constraint", "worst_risk", "replanned")
+# A plan need not have these.
+_RISK_OPTIONAL = ("without_harm", "risk_interval", "gain_interval", "headroom_percent", "at_a_step")
 _CLINICAL_AS_IS = ("tolerance_gy", "modality", "dose_type")
 
 
@@ -103,7 +105,8 @@ def write_plan(plan: Plan, folder: Path) -> None:
                 "model_file": file_of(result.model),
                 "context": dict(result.applied.context),
                 "request": settings(result.request),
-                **{key: getattr(result, key) for key in _RISK_AS_IS},
+                **{key: getattr(result, key) for key in (*_RISK_AS_IS, *_RISK_OPTIONAL)},
+                "baseline_inputs": result.applied.baseline,
             }
             for result in plan.risks
         ],
@@ -197,8 +200,7 @@ def _with_defaults(stored: dict[str, Any]) -> dict[str, Any]:
     drawn = {name: read_target(name) for name in stored["patient"]["slabs"]}
     likely = [name for name, read in drawn.items() if read and read.evidence <= Evidence.SUFFIXED]
     patient = {"likely_targets": likely, "helpers": []} | stored["patient"]
-    risks = [{"without_harm": None} | each for each in stored["risks"]]
-    return {"label": "", "facts": {}} | stored | {"patient": patient, "risks": risks}
+    return {"label": "", "facts": {}} | stored | {"patient": patient}
 
 
 def _plan(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Plan:
@@ -303,7 +305,9 @@ def _risk(stored: dict[str, Any]) -> RiskResult:
     file = stored["model_file"]
     model = read_from(ModelData.model_validate(stored["model"]).build(), file and tuple(file))
     request = kind(model, **stored["request"])
-    return RiskResult(Applied(request, _context(stored["context"])), **{key: stored[key] for key in _RISK_AS_IS})
+    applied = Applied(request, _context(stored["context"]), stored.get("baseline_inputs"))
+    optional = _context({key: stored.get(key) for key in _RISK_OPTIONAL})
+    return RiskResult(applied, **{key: stored[key] for key in _RISK_AS_IS}, **optional)
 
 
 def _context(stored: dict[str, Any]) -> dict[str, Any]:

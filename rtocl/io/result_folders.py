@@ -77,6 +77,13 @@ def summarise_comparison(comparison: Comparison) -> dict[str, Any]:
         "context": dict(comparison.context),
         "risks": comparison.risks,
         "risk_differences": comparison.differences,
+        **{
+            key: {
+                name: {label: list(ends) for label, ends in own.items()}
+                for name, own in getattr(comparison, key).items()
+            }
+            for key in ("risk_intervals", "gain_intervals")
+        },
         "selection": comparison.selection and asdict(comparison.selection),
         "warnings": list(comparison.warnings),
     }

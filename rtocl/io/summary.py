@@ -10,6 +10,7 @@ from rtocl.evaluation.metrics import Metric
 from rtocl.io.text import write_csv
 from rtocl.planning.plan import Plan
 from rtocl.risk.requests import settings
+from rtocl.risk.result import RiskResult
 
 FORMAT = 1
 
@@ -58,6 +59,7 @@ def summarise(plan: Plan) -> dict[str, Any]:
                 **({} if result.worst_risk is None else {"worst_risk": result.worst_risk}),
                 **({} if result.replanned is None else {"replanned": result.replanned}),
                 **({} if result.without_harm is None else {"without_harm": result.without_harm}),
+                **certainty_of(result),
                 "risk_is_ceiling": result.risk in result.model.ceilings,
                 "constraint": result.constraint,
                 "context": {key: list(v) if isinstance(v, tuple) else v for key, v in result.applied.context.items()},
@@ -83,6 +85,14 @@ def summarise(plan: Plan) -> dict[str, Any]:
         summary |= {"unchanged": plan.unchanged, "baseline_metrics": plan.baseline_metrics}
         summary["review"] = [each.summary() for each in plan.review]
     return summary
+
+
+def certainty_of(result: RiskResult) -> dict[str, Any]:
+    """Only what is known."""
+    intervals = {key: list(own) for key in ("risk_interval", "gain_interval") if (own := getattr(result, key))}
+    headroom = {} if result.headroom_percent is None else {"headroom_percent": result.headroom_percent}
+    step = dict(zip(("risk_at_1_percent_more", "margin_needed"), result.at_a_step or (), strict=False))
+    return intervals | headroom | step
 
 
 def metric_columns(metrics: Mapping[str, Mapping[str, float]], prefix: str = "") -> dict[str, float]:

@@ -28,6 +28,10 @@ def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
             "does_harm": point.does_harm if plan else None,
             "worse": "; ".join(each.check for each in plan.review if each.worse) if plan else None,
         }
+        for key in ("risk_interval", "gain_interval"):
+            if plan and (ends := getattr(plan.risks[-1], key)):
+                row |= dict(zip((f"{key}_low", f"{key}_high"), ends, strict=True))
+        row["headroom_percent"] = plan.risks[-1].headroom_percent if plan else None
         if sweep.plan.case.robust:
             row["worst_risk"] = plan.risks[-1].worst_risk if plan else None
         rows.append(row | (metric_columns(plan.metrics) if plan else {}))

@@ -73,12 +73,14 @@ def clinical_goals(
 
 def goals_to_type(plan: Plan) -> tuple[list[Goal], list[Goal]]:
     """For the clinic's own system: the values that the models' inputs have reached; and the coverage and hot spot."""
-    inputs = dict.fromkeys(each.feature for result in plan.risks for each in result.model.dose.values())
-    reached = [
-        Goal.just_met(each, not is_target(each.structure), plan.metrics[each.structure][str(each.metric)])
-        for each in inputs
-        if each.metric.kind != "Volume"
-    ]
+    margins: dict[Feature, float] = {}
+    for result in plan.risks:
+        for each in result.model.dose.values():
+            margins[each.feature] = max(margins.get(each.feature, 0), result.at_a_step[1] if result.at_a_step else 0)
+    reached = []
+    for feature, margin in (each for each in margins.items() if each[0].metric.kind != "Volume"):
+        value, upper = plan.metrics[feature.structure][str(feature.metric)], not is_target(feature.structure)
+        reached.append(Goal.just_met(feature, upper, max(value - margin, 0) if upper else value + margin))
     goals = plan.case.protocol.goals
     held = {"Body", *(goal.feature.structure for goal in goals if not goal.caps_dose)} - {"GTV"}
     return reached, [goal for goal in goals if goal.feature.structure in {*held, *plan.case.patient.targets}]

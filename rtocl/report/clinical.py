@@ -1,8 +1,10 @@
 """What a plan that was adapted from a clinical dose says of its gain, and of what to do next."""
 
+from rtocl.evaluation.metrics import Feature
 from rtocl.planning.clinical_goals import goals_to_type
 from rtocl.planning.plan import Plan
 from rtocl.report import tables
+from rtocl.risk.applied import features_of
 
 
 def gains(plan: Plan) -> list[str]:
@@ -16,7 +18,20 @@ def gains(plan: Plan) -> list[str]:
                 f"{between} ({100 * (middle - result.baseline):+z.1f} points). The limit takes that to {after} "
                 f"({100 * (result.risk - middle):+z.1f} points)."
             )
+            texts[-1] += "".join(_in_dose(plan, feature) for feature in dict.fromkeys(features_of(result.model)))
     return texts
+
+
+def _in_dose(plan: Plan, feature: Feature) -> str:
+    """A model with steps credits all of its gain to whatever crosses the step. The doses show who did the work."""
+    if plan.original.replan is None or feature.metric.kind == "Volume":
+        return ""
+    doses = plan.original_dose, plan.workspace.matrix.dose(plan.original.replan), plan.dose
+    before, between, after = (plan.evaluator.measure(feature, dose) for dose in doses)
+    steps = (
+        f"{between - before:+z.2f} {feature.metric.unit} by planning again, and {after - between:+z.2f} by the limit"
+    )
+    return f" {feature} changes by {steps}."
 
 
 def next_steps(plan: Plan) -> list[str]:
@@ -27,8 +42,9 @@ def next_steps(plan: Plan) -> list[str]:
     if plan.is_clinical:
         return ["The clinical plan is within the limit. Nothing needs to change."]
     reached, kept = goals_to_type(plan)
+    margin = " They keep a margin from the model's step." if any(each.at_a_step for each in plan.risks) else ""
     return [
-        f"Type these goals into your planning system, beside its own: {'; '.join(map(str, reached))}.",
+        f"Type these goals into your planning system, beside its own: {'; '.join(map(str, reached))}.{margin}",
         f"Keep the coverage and the hot spot: {'; '.join(map(str, kept))}.",
         "Or import dicom/RD.dcm of the adapted plan, with its RS.dcm and RP.dcm, as the dose to mimic.",
         "Export the new plan, and check it with rtocl risk. Only that result counts for the patient.",

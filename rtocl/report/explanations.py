@@ -39,5 +39,8 @@ def draw_explanation(explanation: Explanation) -> dict[str, Figure]:
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     pruned = explanation.pruned.members[0]
     if is_single_tree(model) and sum(len(pruned.steps(name)) for name in names) <= _MOST_SPLITS:
-        return {"explanation": figure, "tree": draw_tree(replace(model, predictor=pruned, context=()))}
+        return {
+            "explanation": figure,
+            "tree": draw_tree(replace(model, predictor=pruned, context=(), uncertainty=None)),
+        }
     return {"explanation": figure}

@@ -49,7 +49,8 @@ def _stop(point: Point, plan: Plan) -> dict[str, Any]:
     for name, table in (("metrics", tables.metric_table(plan)), ("indices", tables.index_table(plan))):
         cells |= {f"{name} {i} {j}": cell for i, row in enumerate(table.rows) for j, cell in enumerate(row)}
     cells |= {f"constraint {number}": result.constraint for number, result in enumerate(plan.risks)}
-    texts = {f"answer {name}": text for name, text in answers(plan).items()} | {
+    texts = {f"headroom {number}": tables.headroom(result).capitalize() for number, result in enumerate(plan.risks)}
+    texts |= {f"answer {name}": text for name, text in answers(plan).items()} | {
         "review": review.heading(plan),
         "without harm": review.without_harm(plan),
         "gains": " ".join(clinical.gains(plan)),

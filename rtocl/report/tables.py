@@ -197,11 +197,26 @@ def risk_terms(result: RiskResult) -> str:
     return ", ".join(terms) + worst
 
 
+def headroom(result: RiskResult) -> str:
+    if (percent := result.headroom_percent) is None:
+        return ""
+    return f"headroom: the limit breaks at {'under 0.01' if percent < 0.01 else format(percent, '.2f')}% more dose"
+
+
+def _known(model: RiskModel) -> str:
+    if model.uncertainty and model.uncertainty.slopes:
+        return "; ".join(f"slope of {name} {low:.4g} to {high:.4g}" for name, low, high in model.uncertainty.slopes)
+    if model.has_interval:
+        return "from its covariance" if model.uncertainty else f"from its {len(model.predictor.members)} members"
+    return "none is known"
+
+
 def model_entries(model: RiskModel) -> list[tuple[str, str]]:
     """All that a user should know of a model, by label."""
     entries = [
         ("Outcome", model.outcome),
         ("Formula", formula_text(model.predictor) if isinstance(model.predictor, Predictor) else ""),
+        ("Interval", _known(model)),
         ("Dose", ", ".join(f"{name} = {each.feature} in {each.unit}" for name, each in model.dose.items())),
         *(("" if number else "Context", str(each)) for number, each in enumerate(model.context)),
         ("Expects", model.convention),
@@ -217,16 +232,25 @@ def model_entries(model: RiskModel) -> list[tuple[str, str]]:
 def sweep_table(sweep: Sweep) -> TextTable:
     model, features = sweep.limit.model, swept_features(sweep)
     kinds, rows = {each.name: each for each in model.context}, []
+    results = [point.plan.risks[-1] for point in sweep.points if point.plan]
+    columns = {"risk_interval": "Risk, 95% (%)", "gain_interval": "Gain, 95% (points)"}
+    sure = {key: title for key, title in columns.items() if any(getattr(each, key) for each in results)}
     for point in sweep.points:
         first = (
             f"{point.feature} {kinds[point.feature].show(point.value)}" if point.feature else f"{point.max_risk:.4g}"
         )
         if point.plan is None:
-            rows.append([first, point.status, f"lowest {model.show(point.risk)}", *[""] * (len(features) + 2)])
+            rows.append(
+                [first, point.status, f"lowest {model.show(point.risk)}", *[""] * (len(features) + 2 + len(sure))]
+            )
         else:
             metrics = (f"{point.plan.evaluator.measure(each, point.plan.dose):.2f}" for each in features)
+            ends = (getattr(point.plan.risks[-1], key) for key in sure)
+            ranges = [" to ".join(f"{100 * end:z.1f}" for end in own or ()) for own in ends]
             worse = ("HARM: " if point.does_harm else "") + worse_names(point.plan)
-            rows.append([first, point.status, model.show(point.risk), f"{point.plan.objective:.3f}", *metrics, worse])
+            rows.append(
+                [first, point.status, model.show(point.risk), f"{point.plan.objective:.3f}", *metrics, *ranges, worse]
+            )
     varied = "Context" if sweep.points[0].feature else "Limit"
-    header = [varied, "Status", "Risk", "Objective", *map(str, features), "Got worse"]
+    header = [varied, "Status", "Risk", "Objective", *map(str, features), *sure.values(), "Got worse"]
     return TextTable(header, rows, ends_in_text=True)

@@ -78,9 +78,11 @@ def of_plan(plan: Plan) -> Iterator[Block]:
     for result in plan.risks:
         show, context = result.model.show, tables.risk_context(result)
         yield verdict.gain(result)
+        yield from [f"  {text}"] if (text := verdict.certainty(result)) else ()
         change = f"{show(result.baseline)} -> {show(result.risk)}"
         yield f"  {tables.risk_noun(result)}: {change} ({tables.risk_terms(result)})"
         yield from [f"  context: {context}"] if context else ()
+        yield from [f"  {text}"] if (text := tables.headroom(result)) else ()
         yield f"  for this patient: {result.constraint}\n"
     yield from (f"{text}\n" for text in clinical.gains(plan))
     yield f"Goals: {verdict.goals_line(plan)}\nDelivery: {verdict.delivery_line(plan)}\n"
@@ -182,6 +184,8 @@ def of_comparison(result: "Comparison") -> Iterator[Block]:
         changes = ("not known" if each is None else f"{each:+z.4f}" for each in result.differences[model.name].values())
         rows.append((model.name, noun_of(model), *map(model.show, result.risks[model.name].values()), *changes))
     yield TextTable(("", "Metric", *result.plans, *(f"{label} - {first}" for label in others)), rows)
+    for model in result.models:
+        yield from _intervals(result, model)
     if selection := result.selection:
         gains = [
             (
@@ -195,6 +199,17 @@ def of_comparison(result: "Comparison") -> Iterator[Block]:
             (f"{selection.protons} against {selection.photons}", "Points less", "Threshold", "Passes"), gains, 1
         )
         yield f"Model-based selection: {'protons qualify' if selection.qualifies else 'no threshold is passed'}."
+
+
+def _intervals(result: "Comparison", model: RiskModel) -> Iterator[str]:
+    risks, gains = (own.get(model.name, {}) for own in (result.risk_intervals, result.gain_intervals))
+    parts = [f"{label} {low:.1%} to {high:.1%}" for label, (low, high) in risks.items()]
+    first = next(iter(result.plans))
+    parts += [
+        f"{label} - {first} {-100 * high:+z.1f} to {-100 * low:+z.1f} points" for label, (low, high) in gains.items()
+    ]
+    fixed = "" if model.has_interval else f", with the risk of {first} held fixed"
+    yield f"95% intervals by {model.name}{fixed}: {'; '.join(parts)}." if parts else f"{model.name} gives no interval."
 
 
 def of_explanation(result: "Explanation") -> Iterator[Block]:

@@ -34,6 +34,35 @@ def gain(result: RiskResult) -> str:
     )
 
 
+def certainty(result: RiskResult) -> str:
+    """How sure the gain is, and how near the plan is to a step of the model."""
+    model, texts = result.model, []
+    if result.baseline != result.risk and not {result.baseline, result.risk} & set(model.ceilings):
+        if result.gain_interval is None:
+            why = "A fact is a range, so there is no" if result.applied.intervals else "The model gives no"
+            texts.append(f"{why} interval.")
+        else:
+            sign = -1 if model.benefit or result.request.sign < 0 else 1
+            low, high = sorted(100 * sign * end for end in result.gain_interval)
+            fixed = "" if model.has_interval else ", with the baseline's risk held fixed"
+            gained = (
+                "The gain has"
+                if result.request.alpha is not None
+                else f"That is a gain of {100 * sign * (result.baseline - result.risk):z.1f} points, with"
+            )
+            texts.append(f"{gained} a 95% interval from {low:z.1f} to {high:z.1f} points{fixed}.")
+    if result.risk_interval:
+        low, high = result.risk_interval
+        texts.append(f"The 95% interval of the plan's {tables.risk_noun(result)} is {low:.1%} to {high:.1%}.")
+    if result.at_a_step:
+        risk, margin = result.at_a_step
+        texts.append(
+            f"The plan is at a step of the model: with 1% more dose, the {tables.risk_noun(result)} is "
+            f"{model.show(risk)}. --margin {margin:g} would hold."
+        )
+    return " ".join(texts)
+
+
 def missed_goals(plan: Plan) -> list[str]:
     """Of the protocol, each with its value and, for an adapted plan, the baseline's."""
     protocol, texts = plan.case.protocol, []
@@ -60,7 +89,7 @@ def delivery_line(plan: Plan) -> str:
 
 
 def answers(plan: Plan) -> dict[str, str]:
-    gains = {"Gain": " ".join(map(gain, plan.risks))} if plan.risks else {}
+    gains = {"Gain": " ".join(f"{gain(each)} {certainty(each)}".strip() for each in plan.risks)} if plan.risks else {}
     return gains | {"Goals": goals_line(plan), "Delivery": delivery_line(plan)}
 
 

@@ -28,8 +28,11 @@ Scenario = tuple[tuple[float, ...], ...]  # for each member, its uncertain conte
 
 @dataclass(frozen=True, eq=False)
 class Applied:
+    """`baseline` has the dose inputs that a model's uncertain slopes turn about, under a violation share."""
+
     request: Request
     context: Mapping[str, Category | Interval]
+    baseline: Mapping[str, float] | None = None
 
     @property
     def model(self) -> RiskModel:
@@ -41,7 +44,26 @@ class Applied:
 
     @cached_property
     def _whole(self) -> Ensemble:
-        return Ensemble(self.model.predictor.members if self.request.alpha is None else self.model.voters)
+        model = self.model
+        if self.request.alpha is None:
+            return Ensemble(model.predictor.members)
+        if model.uncertainty and self.baseline:
+            return Ensemble(model.uncertainty.voters(model.predictor, self.row(self.baseline)))
+        return Ensemble(model.voters)
+
+    def row(self, doses: Inputs) -> dict[str, Any]:
+        """All inputs of the model. Of a range of context, this has the lower end."""
+        return {**self.context, **doses, **{name: ends[0] for name, ends in self.intervals.items()}}
+
+    def risk_interval(self, doses: Inputs) -> tuple[float, float] | None:
+        """At 95%. None if the model gives none, or if a fact is a range."""
+        if self.intervals or not self.model.has_interval:
+            return None
+        low, high = self.model.interval(self.row(doses))[0].tolist()
+        return low, high
+
+    def gain_interval(self, before: Inputs, after: Inputs) -> tuple[float, float] | None:
+        return None if self.intervals else self.model.gain_interval(self.row(before), self.row(after))
 
     @cached_property
     def _certain(self) -> Ensemble:
@@ -55,7 +77,7 @@ class Applied:
         """The same without a margin: for a dose that is taken as it is."""
         if isinstance(request := self.request, RiskTerm) or not request.margin:
             return self
-        return Applied(replace(request, margin=0.0), self.context)
+        return replace(self, request=replace(request, margin=0.0))
 
     @cached_property
     def _margins(self) -> dict[str, float]:
@@ -124,8 +146,7 @@ class Applied:
         ]
 
     def input_warnings(self, doses: Inputs) -> list[str]:
-        certain = {**self.context, **doses, **{name: ends[0] for name, ends in self.intervals.items()}}
-        falling = self.model.falling_warnings(certain) if self.request.sign > 0 else []
+        falling = self.model.falling_warnings(self.row(doses)) if self.request.sign > 0 else []
         return [*self.model.warnings_for({**self.context, **doses}), *falling]
 
 

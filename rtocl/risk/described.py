@@ -9,6 +9,7 @@ from rtocl.risk.context import GTV_CC, ContextInput
 from rtocl.risk.formula import parse_formula
 from rtocl.risk.model import DoseInput, RiskModel
 from rtocl.risk.plausibility import check_plausible
+from rtocl.risk.stated import stated_uncertainty
 
 
 def model_from(keys: Mapping[str, Any]) -> RiskModel:
@@ -23,7 +24,7 @@ def model_from(keys: Mapping[str, Any]) -> RiskModel:
     }
     categories = {name: own.categories for name, own in described.items() if own.categories}
     highest = {name: each.feature.metric.highest_dose_gy for name, each in dose.items() if each.unit == "Gy"}
-    predictor = parse_formula(words.pop("risk"), categories, highest)
+    predictor = parse_formula(text := words.pop("risk"), categories, highest)
     for name in (name for name in (*dose, *described) if name not in predictor.inputs):
         raise InputError(
             f"'{name}'{did_you_mean(name, predictor.inputs)} is not in the risk's formula. Correct or remove it."
@@ -43,6 +44,8 @@ def model_from(keys: Mapping[str, Any]) -> RiskModel:
                 context[column.input], plausible=(column.threshold + 1e-6 * (column.kind == "ln"), 1e9)
             )
     check, ceilings = dict(words.pop("check", {})), tuple(words.pop("ceilings", ()))
+    stated_as = words.pop("covariance", ()), words.pop("interval", {})
+    words["uncertainty"] = stated_uncertainty(text, predictor, categories, *stated_as, dose)
     model = RiskModel(predictor=predictor, dose=dose, context=tuple(context.values()), ceilings=ceilings, **words)
     if check:
         if not isinstance(stated := check.pop("risk", None), int | float) or check.keys() != set(predictor.inputs):

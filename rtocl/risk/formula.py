@@ -51,7 +51,7 @@ def _linked(node: ast.expr, categories: _Categories, highest: Mapping[str, float
         raise InputError(
             f"The risk must be one of {', '.join(_LINKS)} around one sum, like logistic(-3.87 + 0.126 * mld)."
         )
-    terms, given = _sum(node.args[0], categories), {str(k.arg).lower(): _number(k.value) for k in node.keywords}
+    terms, given = sum_of(node.args[0], categories), keywords_of(node)
     if len(given) < len(node.keywords):
         raise InputError(f"A parameter of {name} is given twice. Keep one.")
     if name == "cox" and not given and not _has_intercept(node.args[0], terms, categories):
@@ -75,15 +75,19 @@ def _linked(node: ast.expr, categories: _Categories, highest: Mapping[str, float
     return Predictor(tuple(dict.fromkeys(column.input for column in columns)), columns, Network((layer,)), _LINKS[name])
 
 
+def keywords_of(call: ast.Call) -> dict[str, float]:
+    return {str(each.arg).lower(): _number(each.value) for each in call.keywords}
+
+
 def _has_intercept(node: ast.expr, terms: _Sum, categories: _Categories) -> bool:
     """Whether a number stands by itself in the sum. One that only centres an input says nothing of the baseline."""
     match node:
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
             return _has_intercept(left, terms, categories) or _has_intercept(right, terms, categories)
-        case ast.BinOp(left=left, op=ast.Mult(), right=right) if _sum(node, categories).keys() == {None}:
+        case ast.BinOp(left=left, op=ast.Mult(), right=right) if sum_of(node, categories).keys() == {None}:
             slopes = {abs(slope) for column, slope in terms.items() if column}
             return not slopes & {abs(_number(left)), abs(_number(right))}
-    return _sum(node, categories).keys() == {None}
+    return sum_of(node, categories).keys() == {None}
 
 
 def _check_lkb(terms: _Sum, td50: float, m: float, highest: Mapping[str, float]) -> None:
@@ -111,34 +115,34 @@ def _times(terms: _Sum, factor: float) -> _Sum:
 
 
 def _number(node: ast.expr) -> float:
-    if (terms := _sum(node, {})).keys() != {None}:
+    if (terms := sum_of(node, {})).keys() != {None}:
         raise InputError(
             f"'{_shown(node)}' in the risk must be a number. Inputs cannot be multiplied or divided by each other."
         )
     return terms[None]
 
 
-def _sum(node: ast.expr, categories: _Categories) -> _Sum:
+def sum_of(node: ast.expr, categories: _Categories) -> _Sum:
     match node:
         case ast.Constant(value=int() | float() as value):
             return {None: float(value)}
         case ast.Name(id=name) if name not in categories:
             return {Column(name): 1.0}
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=inner):
-            return _times(_sum(inner, categories), -1 if isinstance(sign, ast.USub) else 1)
+            return _times(sum_of(inner, categories), -1 if isinstance(sign, ast.USub) else 1)
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as sign, right=right):
             return _plus(
-                _sum(left, categories), _times(_sum(right, categories), -1 if isinstance(sign, ast.Sub) else 1)
+                sum_of(left, categories), _times(sum_of(right, categories), -1 if isinstance(sign, ast.Sub) else 1)
             )
         case ast.BinOp(left=left, op=ast.Mult(), right=right):
-            first = _sum(left, categories)
+            first = sum_of(left, categories)
             return (
-                _times(_sum(right, categories), first[None])
+                _times(sum_of(right, categories), first[None])
                 if first.keys() == {None}
                 else _times(first, _number(right))
             )
         case ast.BinOp(left=left, op=ast.Div(), right=right):
-            return _times(_sum(left, categories), 1 / _number(right))
+            return _times(sum_of(left, categories), 1 / _number(right))
         case ast.Call(func=ast.Name(id="sqrt" | "ln" as function), args=[inner], keywords=[]):
             return _curved(function, inner)
         case ast.Compare(
@@ -167,7 +171,7 @@ def _sum(node: ast.expr, categories: _Categories) -> _Sum:
 
 def _curved(function: str, inner: ast.expr) -> _Sum:
     """f(a x + b), as a multiple of the square root of x + b/a, or as its logarithm plus a constant."""
-    terms = _sum(inner, {})
+    terms = sum_of(inner, {})
     constant = terms.pop(None, 0.0)
     if not terms:
         return {None: math.sqrt(constant) if function == "sqrt" else math.log(constant)}

@@ -19,11 +19,14 @@ from rtocl.ocl.internal import Category, Column, Ensemble, Model, Network, Predi
 from rtocl.patient.names import is_target, standard_spelling
 from rtocl.risk.context import ContextInput, Interval
 from rtocl.risk.labels import event_of
+from rtocl.risk.uncertainty import Uncertainty, of_statsmodels
 
 # The units that a model may take a metric in.
 _UNITS = {"Gy": ("Gy", "cGy"), "%": ("%", "fraction"), "cc": ("cc", "l")}
 
 _FAR = 4 / 3
+# Fewer models than this are no bootstrap, and their spread is no interval of 95%.
+_LEAST_BOOTSTRAP = 10
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,7 @@ class RiskModel(Printable):
         population: The patients that it was fitted to.
         grade: The least grade of toxicity that counts as its outcome, if that is known.
         benefit: Whether its outcome is a good one, such as tumour control.
+        uncertainty: The covariance of its coefficients, or the intervals of its slopes, if those are known.
 
     Example:
         >>> model = rtocl.load_model("rp-quantec-2010")
@@ -117,6 +121,7 @@ class RiskModel(Printable):
     population: str = ""
     grade: int | None = None
     benefit: bool = False
+    uncertainty: Uncertainty | None = None
     # The name and SHA-256 of the file that it was read from. A changed copy of the model has none.
     _file: tuple[str, str] | None = field(default=None, init=False)
 
@@ -139,6 +144,8 @@ class RiskModel(Printable):
                 f"A risk model has two classes, and this one has {len(first.classes)}: {classes}. Fit it to event or "
                 "no event."
             )
+        if self.uncertainty:
+            self.uncertainty.check(self.predictor)
 
     def __repr__(self) -> str:
         return f"<RiskModel: {self.name}, of {', '.join(self.predictor.used)}>"
@@ -157,7 +164,8 @@ class RiskModel(Printable):
     ) -> Self:
         """Bind a fitted classifier or pipeline, or a list of them, to plans.
 
-        It may be of scikit-learn, XGBoost or LightGBM, or the result of a binomial model of statsmodels.
+        It may be of scikit-learn, XGBoost or LightGBM, or the result of a binomial model of statsmodels. That
+        keeps its covariance.
 
         Args:
             estimator: A fitted classifier or pipeline. A list of them is an ensemble.
@@ -196,6 +204,7 @@ class RiskModel(Printable):
             name=name,
             predictor=predictor,
             simulated=simulated,
+            uncertainty=of_statsmodels(estimator, predictor) if hasattr(estimator, "cov_params") else None,
             dose={column: DoseInput.parse(text) for column, text in dose.items()},
             context=tuple(ContextInput(n, categories=categories.get(n, ())) for n in predictor.used if n not in dose),
         )
@@ -222,10 +231,31 @@ class RiskModel(Printable):
         return self.predictor.predict(rows)
 
     def interval(self, rows: Any) -> Floats:
-        """For each row, the range of the middle 95% of an ensemble's risks. Of a bootstrap, that is a 95% interval."""
+        """For each row, the 95% interval of its risk: from the covariance, or the middle of an ensemble's risks."""
+        if self.uncertainty and self.uncertainty.covariance:
+            return self.uncertainty.risk_interval(self.predictor, rows)
         if not isinstance(self.predictor, Ensemble):
-            raise InputError(f"{self.name} is a single model, and has no interval. Train one with --bootstrap 200.")
+            raise InputError(
+                f"{self.name} is a single model, and has no interval of its risk. Give its file a covariance, or train "
+                "one with --bootstrap 200."
+            )
         return np.asarray(np.percentile(self.predictor.predict_each(rows), [2.5, 97.5], axis=1).T)
+
+    @property
+    def has_interval(self) -> bool:
+        """Whether its risks have a 95% interval. Its gains may have one without that."""
+        return bool(self.uncertainty and self.uncertainty.covariance) or len(self.predictor.members) >= _LEAST_BOOTSTRAP
+
+    def gain_interval(self, before: Mapping[str, Any], after: Mapping[str, Any]) -> tuple[float, float] | None:
+        """The 95% interval of one row's risk less another's, if it has one. The same coefficients serve both."""
+        if self.uncertainty:
+            low, high = self.uncertainty.gain_interval(self.predictor, before, after).tolist()
+        elif self.has_interval:
+            each = Ensemble(self.predictor.members).predict_each
+            low, high = np.percentile(each(before) - each(after), [2.5, 97.5]).tolist()
+        else:
+            return None
+        return low, high
 
     def falling_warnings(self, rows: Mapping[str, Any] | None) -> list[str]:
         """Where the risk falls as an organ's dose rises: on average over some rows or, without any, by its terms."""
@@ -261,7 +291,9 @@ class RiskModel(Printable):
 
     @property
     def voters(self) -> tuple[Predictor, ...]:
-        """What a violation share counts: an ensemble's members, or a forest's trees."""
+        """What a violation share counts: an ensemble's members, a forest's trees, or draws of the coefficients."""
+        if self.uncertainty:
+            return self.uncertainty.voters(self.predictor, None)
         members = self.predictor.members
         return members if len(members) > 1 else members[0].forest
 

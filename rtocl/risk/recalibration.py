@@ -101,6 +101,7 @@ def recalibrate(
     updated = replace(
         model,
         name=name,
+        uncertainty=None,  # it was that of the old coefficients
         predictor=rescaled[0] if len(rescaled) == 1 else Ensemble(rescaled),
         source=f"{model.name} ({model.source}), recalibrated on {before.patients}: "
         f"intercept {intercept:+.4g}, slope {slope:.4g}",

@@ -19,6 +19,7 @@ class Fit:
     values: Floats
     errors: Floats
     log_likelihood: float
+    covariance: Floats
 
     def interval(self, k: int) -> tuple[float, float]:
         """Wald's, at 95%."""
@@ -49,8 +50,9 @@ def fit(risks_of: Callable[[Floats], Floats], start: Floats, events: Ints, weigh
         values += step
         if np.abs(step).max() < 1e-7:
             break
-    variance = np.diag(inverse if weights is None else inverse @ scores.T @ scores @ inverse)
-    return Fit(values, np.where(np.diag(inverse) > 1e4, np.inf, np.sqrt(np.abs(variance))), likelihood(values))
+    covariance = inverse if weights is None else inverse @ scores.T @ scores @ inverse
+    errors = np.where(np.diag(inverse) > 1e4, np.inf, np.sqrt(np.abs(np.diag(covariance))))
+    return Fit(values, errors, likelihood(values), covariance)
 
 
 def logistic_fit(columns: Floats, events: Ints, weights: Floats | None, offset: Floats | float = 0.0) -> Fit:

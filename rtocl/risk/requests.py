@@ -24,7 +24,9 @@ def _check(request: "Request") -> None:
         raise InputError(f"{model.name} predicts a good outcome. Give it with --benefit and --min-benefit.")
     if request.alpha is not None:
         if (voters := len(model.voters)) < 2:
-            raise InputError(f"A violation share needs an ensemble or a forest, and {model.name} is neither.")
+            raise InputError(
+                f"A violation share needs an ensemble, a forest or an interval, and {model.name} has none."
+            )
         if allowed_violations(request.alpha, voters) >= voters:
             raise InputError("A violation share of 1 lets every model break the limit. Give less, such as 0.1.")
     if not 0 <= request.margin < math.inf:
@@ -41,7 +43,7 @@ class RiskLimit:
         model: A risk model, from `load_model`, `train` or `RiskModel.from_sklearn`.
         max_risk: The highest risk allowed, as a probability from 0 to 1; or "lowest", for the lowest within reach.
         alpha: The share of an ensemble's members, or a forest's trees, that may exceed the limit. Without it, the limit
-            is on their mean.
+            is on their mean. For a model with a covariance or an interval, the limit holds with confidence 1 - alpha.
         trust_region: Keeps the plan within the convex hull of the model's training data.
         margin: The limit holds even if each dose feature is off by this much, in its metric's unit: Gy, % or cc.
 

@@ -6,6 +6,9 @@ from rtocl.risk.applied import Applied
 from rtocl.risk.model import RiskModel
 from rtocl.risk.requests import Request, RiskLimit
 
+# A usual error of a delivered dose, or of another system's plan for the same goals.
+DOSE_ERROR = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class RiskResult:
@@ -19,6 +22,10 @@ class RiskResult:
         worst_risk: The worst over a robust plan's error scenarios and within a margin. The limit holds for it too.
         replanned: Where the baseline is a clinical dose, the value for rtocl's own plan of it, before any limit.
         without_harm: Where the limit could not be met without harm, the best value that can.
+        risk_interval: The 95% interval of the model's probability for the plan, if it gives one.
+        gain_interval: The same of the baseline's probability less the plan's.
+        headroom_percent: How far the whole dose may be scaled up before the limit breaks. None beyond 100%.
+        at_a_step: If 1% more dose takes the model over a step and the limit: the risk then, and the margin that holds.
     """
 
     applied: Applied
@@ -28,6 +35,10 @@ class RiskResult:
     worst_risk: float | None = None
     replanned: float | None = None
     without_harm: float | None = None
+    risk_interval: tuple[float, float] | None = None
+    gain_interval: tuple[float, float] | None = None
+    headroom_percent: float | None = None
+    at_a_step: tuple[float, float] | None = None
 
     @property
     def request(self) -> Request:

@@ -15,6 +15,7 @@ from rtocl.ocl.internal import Selection, folds, select_model
 from rtocl.risk.model import RiskModel
 from rtocl.risk.regression import logistic_fit
 from rtocl.risk.training_set import TrainingSet
+from rtocl.risk.uncertainty import of_logistic_fit
 from rtocl.risk.validation import Validation
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ def train(
         ends = [final.model.predict(inputs.assign(**{column: value})) for value in inputs[column].quantile([0, 1])]
         if np.ptp(ends, axis=0).max() < 1e-9:
             warnings.append(f"The risk does not depend on {column}, so no plan can lower it that way.")
-    numeric = inputs.select_dtypes(float)
+    numeric, is_one_fit = inputs.select_dtypes(float), chosen == "logistic" and len(final.model.members) == 1
     model = RiskModel(
         name=name,
         predictor=final.model,
@@ -125,6 +126,7 @@ def train(
         trust_points={c: tuple(values.fillna(values.median())) for c, values in numeric.items() if trust_region},
         validation=f"Nested cross-validation: {validation.measures}",
         grade=cohort.grade,
+        uncertainty=of_logistic_fit(final.model, inputs, events, weights) if is_one_fit else None,
     )
     errors = {key.replace("linear", "logistic"): value for key, value in final.errors.items()}
     warnings = [*model.warnings_for({}), *cohort.warnings, *warnings, *model.falling_warnings(dict(inputs.items()))]

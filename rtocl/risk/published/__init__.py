@@ -19,6 +19,7 @@ def is_published(model: RiskModel) -> bool:
     """Whether its name on a command line gives this very model."""
     if (known := PUBLISHED.get(model.name)) is None:
         return False
+    known = known if model.uncertainty else replace(known, uncertainty=None)  # as an earlier release stored it
     return _substance(model) == _substance(known) and to_json(model.predictor) == to_json(known.predictor)
 
 
