@@ -34,23 +34,27 @@ def gain(result: RiskResult) -> str:
     )
 
 
+def _gain_interval(result: RiskResult) -> str:
+    if result.gain_interval is None:
+        return (
+            "A fact is a range, so there is no interval."
+            if result.applied.intervals
+            else "The model gives no interval."
+        )
+    sign = 1 if tables.risk_noun(result) == "risk" else -1
+    low, high = sorted(100 * sign * end for end in result.gain_interval)
+    fixed = "" if result.model.has_interval else " if the baseline's risk is held fixed"
+    interval = f"a 95% interval from {low:z.1f} to {high:z.1f} points{fixed}"
+    if result.request.alpha is not None:  # the risks shown are bounds, and their difference is not the gain
+        return f"The gain has {interval}."
+    return f"That is a gain of {100 * sign * (result.baseline - result.risk):z.1f} points, with {interval}."
+
+
 def certainty(result: RiskResult) -> str:
     """How sure the gain is, and how near the plan is to a step of the model."""
-    model, texts = result.model, []
-    if result.baseline != result.risk and not {result.baseline, result.risk} & set(model.ceilings):
-        if result.gain_interval is None:
-            why = "A fact is a range, so there is no" if result.applied.intervals else "The model gives no"
-            texts.append(f"{why} interval.")
-        else:
-            sign = -1 if model.benefit or result.request.sign < 0 else 1
-            low, high = sorted(100 * sign * end for end in result.gain_interval)
-            fixed = "" if model.has_interval else ", with the baseline's risk held fixed"
-            gained = (
-                "The gain has"
-                if result.request.alpha is not None
-                else f"That is a gain of {100 * sign * (result.baseline - result.risk):z.1f} points, with"
-            )
-            texts.append(f"{gained} a 95% interval from {low:z.1f} to {high:z.1f} points{fixed}.")
+    model = result.model
+    has_gain = result.baseline != result.risk and not {result.baseline, result.risk} & set(model.ceilings)
+    texts = [_gain_interval(result)] if has_gain else []
     if result.risk_interval:
         low, high = result.risk_interval
         texts.append(f"The 95% interval of the plan's {tables.risk_noun(result)} is {low:.1%} to {high:.1%}.")

@@ -75,7 +75,8 @@ def test_a_typed_covariance_is_of_the_formulas_own_numbers(tmp_path):
 def test_a_gains_interval_is_paired(formula, risk, centre, covariance, tmp_path):
     expected = sampled_gain(risk, centre, covariance)
     found = typed(tmp_path, formula, covariance=covariance).gain_interval(BEFORE, AFTER)
-    assert found == pytest.approx(expected, abs=0.01 * np.ptp(expected))
+    share = 0.01 if "logistic" in formula else 0.03  # the others go through the delta method
+    assert found == pytest.approx(expected, abs=share * np.ptp(expected))
 
 
 def test_a_slopes_interval_holds_the_baseline_fixed():
@@ -165,7 +166,7 @@ def test_under_a_slopes_interval_the_weakest_slope_has_to_do(small_plan, tmp_pat
     assert before - plan.metric("Lungs-GTV", "Dmean") == pytest.approx(1, abs=0.01)
     result = plan.risks[0]
     assert result.applied.value({"mld": plan.metric("Lungs-GTV", "Dmean")}) == pytest.approx(result.risk)
-    assert "with the baseline's risk held fixed" in str(plan)
+    assert "the baseline's risk is held fixed" in str(plan)
 
 
 def test_a_trees_headroom_is_the_way_to_its_step(small_plan, tmp_path):
