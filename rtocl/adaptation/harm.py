@@ -123,7 +123,8 @@ class HarmAvoider:
 
     def harmless(self, conditions: Conditions, *, is_lowest: bool = False) -> Outcome | None:
         """The best plan within the limits and the checks. If there is none, the harmless plan of the lowest risk."""
-        if (guarded := self.guarded) is None or deadline.has_passed():
+        is_too_late = deadline.has_passed() and "guarded" not in vars(self)  # a search that has begun has a plan
+        if is_too_late or (guarded := self.guarded) is None:
             return None
         progress.report("Planning without harm")
         if is_lowest:

@@ -14,7 +14,8 @@ from rtocl.risk.result import DOSE_ERROR
 
 # Rises of the whole dose that are tried in turn, since a risk need not grow with it. None further is of interest.
 _RISES = np.geomspace(1e-4, 1, 13)
-_HALVINGS = 10
+# The headroom is found to this share of itself, or else to the first of these rises. The second is for a DVH.
+_SHARE, _FINEST, _FINEST_BY_DVH = 2e-3, 1e-7, 5e-5
 _PROPORTIONAL = ("Dmean", "Dmax", "Dmin", "D", "Dcc", "gEUD")
 
 
@@ -30,9 +31,13 @@ class ScaledDose:
     def _planned(self) -> dict[str, float]:
         return self.applied.inputs(self.evaluator, self.dose)
 
-    def inputs(self, rise: float) -> dict[str, float]:
+    @property
+    def _is_proportional(self) -> bool:
         metrics = (each.feature.metric for each in self.applied.model.dose.values())
-        if all(metric.kind in _PROPORTIONAL and not metric.correction for metric in metrics):
+        return all(metric.kind in _PROPORTIONAL and not metric.correction for metric in metrics)
+
+    def inputs(self, rise: float) -> dict[str, float]:
+        if self._is_proportional:
             return {name: (1 + rise) * value for name, value in self._planned.items()}
         own = CourseDose.of(self.dose)
         per_fraction = None if own.fraction_gy is None else (1 + rise) * own.fraction_gy
@@ -54,7 +59,7 @@ class ScaledDose:
 
         for high in _RISES.tolist():
             if breaks(high):
-                for _ in range(_HALVINGS):
+                while high - low > max(_SHARE * high, _FINEST if self._is_proportional else _FINEST_BY_DVH):
                     low, high = (low, middle) if breaks(middle := (low + high) / 2) else (middle, high)
                 return 100 * low
             low = high
@@ -62,14 +67,12 @@ class ScaledDose:
 
     def at_a_step(self) -> tuple[float, float] | None:
         """If a usual error of dose crosses a step and the limit: the risk then, and the margin against it."""
-        model, request, planned, more = (
-            self.applied.model,
-            self.applied.request,
-            self.inputs(0),
-            self.inputs(DOSE_ERROR),
-        )
-        steps = ((name, member.steps(name)) for member in model.predictor.members for name in model.dose)
-        if request.bound is None or not any(np.any((own >= planned[name]) & (own < more[name])) for name, own in steps):
+        model, request, planned = self.applied.model, self.applied.request, self._planned
+        steps = [(name, member.steps(name)) for member in model.predictor.members for name in model.dose]
+        if request.bound is None or not any(len(own) for _, own in steps):
+            return None
+        more = self.inputs(DOSE_ERROR)
+        if not any(np.any((own >= planned[name]) & (own < more[name])) for name, own in steps):
             return None
         if request.sign * (risk := self.risk(DOSE_ERROR)) <= request.sign * request.bound:
             return None

@@ -10,6 +10,8 @@ import pytest
 from scipy import ndimage
 
 import rtocl
+from rtocl._runtime import deadline
+from rtocl.adaptation import adapter
 from rtocl.optimisation.multipliers import MultiplierRounds
 from rtocl.patient.grid import Grid
 from tests.adaptation.models import fitted
@@ -213,3 +215,18 @@ def test_a_limit_on_a_maximum_that_the_clinic_kept_is_a_check(baseline, small_di
     assert [each.check for each in plan.review if each.metric == "Dmax"] == ["Heart Dmax"]
     assert not plan.unchanged
     assert plan.metric("Heart", "Dmax") <= limit
+
+
+def test_a_search_without_harm_that_runs_out_of_time_keeps_its_plan(baseline, monkeypatch):
+    search = adapter.lowest
+
+    def until_the_time_limit(*given):
+        found = search(*given)
+        deadline.end_now()
+        return found
+
+    monkeypatch.setattr(adapter, "lowest", until_the_time_limit)
+    plan = rtocl.adapt(baseline, LOWEST, no_harm=True, time_limit_s=600)
+    assert plan.risks[0].risk < 0.98 * plan.risks[0].baseline
+    assert not plan.does_harm
+    assert any("time ran out" in warning for warning in plan.warnings)
