@@ -24,9 +24,7 @@ def _check(request: "Request") -> None:
         raise InputError(f"{model.name} predicts a good outcome. Give it with --benefit and --min-benefit.")
     if request.alpha is not None:
         if (voters := len(model.voters)) < 2:
-            raise InputError(
-                f"A violation share needs an ensemble, a forest or an interval, and {model.name} has none."
-            )
+            raise InputError(f"A violation share needs an ensemble or a forest, or an interval. {model.name} has none.")
         if allowed_violations(request.alpha, voters) >= voters:
             raise InputError("A violation share of 1 lets every model break the limit. Give less, such as 0.1.")
     if not 0 <= request.margin < math.inf:
