@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rtocl._runtime.arguments import as_list
+from rtocl._api.given import GivenOptions
+from rtocl._runtime.arguments import AnyPath, as_list
 from rtocl._runtime.flags import flags
 from rtocl.adaptation.adapt import adapt_plan
 from rtocl.adaptation.sweep import Point, Sweep, sweep_plan
@@ -41,6 +42,10 @@ def adapt(
     time_limit_s: float | None = None,
     accept: Sequence[str] = (),
     no_harm: bool = False,
+    delivered: int | None = None,
+    prior: AnyPath | Sequence[AnyPath] | None = None,
+    prior_fractions: int | None = None,
+    prior_scale: float | None = None,
 ) -> Plan:
     """The best plan that also keeps each model's risk within its limit. A plan that does so already is unchanged.
 
@@ -60,6 +65,11 @@ def adapt(
         time_limit_s: Ends the search after so many seconds, with the best verified plan found by then.
         accept: Checks of a clinical dose that are to warn and not to stop, such as "grid". An error names its check.
         no_harm: Makes the checks of the review hard goals. The "lowest" risk is then the lowest without harm.
+        delivered: The number of fractions that are given. Only the others change; goals and risks are of them all.
+        prior: The RT Dose of an earlier course, or a folder with it; or a list of those. Organs count it, and targets
+            do not. It is in the CT's frame of reference, or has a rigid DICOM registration beside it.
+        prior_fractions: That course's number of fractions, in place of its plan's.
+        prior_scale: A factor on its dose, such as 1.1 for a physical dose of protons.
 
     Returns:
         The adapted `Plan`. Its `risks` have the risk before and after, and its `review` the price.
@@ -74,11 +84,12 @@ def adapt(
         >>> rtocl.adapt(plan, rtocl.RiskLimit(model, 0.055)).risks[0].risk <= 0.055
         True
     """
-    requests, facts, plan = as_list(limits), context or {}, _as_plan(plan, accept)
+    given = GivenOptions(prior, prior_fractions, prior_scale, delivered)
+    requests, facts, plan = as_list(limits), context or {}, given.applied(_as_plan(plan, accept))
     with plan.workspace.searching(time_limit_s):
         adapted = adapt_plan(plan, requests, facts, solver, method, robust, no_harm)
     options = flags(robust=bool(robust), solver=solver, method=None if method == "decomposition" else method)
-    options += flags(accept=sorted(accepted_checks(accept)), no_harm=bool(no_harm))
+    options += [*flags(accept=sorted(accepted_checks(accept)), no_harm=bool(no_harm)), *given.flags()]
     used = commands.used_facts(facts, (result.model for result in adapted.risks))
     return replace(adapted, commands=commands.adapt_commands(plan.commands, requests, used, options))
 
@@ -95,6 +106,10 @@ def sweep(
     time_limit_s: float | None = None,
     accept: Sequence[str] = (),
     no_harm: bool = False,
+    delivered: int | None = None,
+    prior: AnyPath | Sequence[AnyPath] | None = None,
+    prior_fractions: int | None = None,
+    prior_scale: float | None = None,
 ) -> Sweep:
     """Adapt a plan under each of several limits or, under one limit, for other values of the patient's context.
 
@@ -113,6 +128,11 @@ def sweep(
         time_limit_s: Ends the searches after so many seconds in all. Each point then has the best plan found by then.
         accept: Checks of a clinical dose that are to warn and not to stop, such as "grid". An error names its check.
         no_harm: Makes the checks of the review hard goals. The "lowest" risk is then the lowest without harm.
+        delivered: The number of fractions that are given. Only the others change; goals and risks are of them all.
+        prior: The RT Dose of an earlier course, or a folder with it; or a list of those. Organs count it, and targets
+            do not. It is in the CT's frame of reference, or has a rigid DICOM registration beside it.
+        prior_fractions: That course's number of fractions, in place of its plan's.
+        prior_scale: A factor on its dose, such as 1.1 for a physical dose of protons.
 
     Returns:
         The `Sweep`. A limit that is out of reach gives a point without a plan, and no error.
@@ -133,10 +153,11 @@ def sweep(
     first: Any = limits[0] if limits else max_risk or LOWEST
     limit = RiskLimit(model, first, alpha=alpha, trust_region=trust_region)
     lists = {name: None if values is None else list(values) for name, values in vary.items()} if vary else None
-    swept, plan = limits if several else None, _as_plan(plan, accept)
+    given = GivenOptions(prior, prior_fractions, prior_scale, delivered)
+    swept, plan = limits if several else None, given.applied(_as_plan(plan, accept))
     with plan.workspace.searching(time_limit_s):
         result = sweep_plan(plan, limit, swept, lists, context or {}, no_harm)
-    options = flags(accept=sorted(accepted_checks(accept)), no_harm=bool(no_harm))
+    options = [*flags(accept=sorted(accepted_checks(accept)), no_harm=bool(no_harm)), *given.flags()]
     facts = commands.used_facts(context or {}, [model, *(each.model for each in plan.risks)])
 
     def repeatable(point: Point) -> Point:

@@ -52,6 +52,10 @@ class PlanOptions:
     def __post_init__(self) -> None:
         if isinstance(self.engine, type) and issubclass(self.engine, Engine):
             raise InputError(f"The engine is a class. Give an instance of it: {self.engine.__name__}().")
+        if self.delivery == "clinic" and (self.gantry_deg or self.min_mu):
+            raise InputError(
+                "--delivery clinic keeps the plan's own beams and limits. Leave out --gantry and --min-mu."
+            )
         if self.beams is not None and self.gantry_deg:
             raise InputError("Give either --beams, to search for angles, or --gantry.")
 
@@ -97,12 +101,13 @@ class PlanOptions:
         given: dict[str, Any] = {"technique": delivery, "mlc": mlc and str(mlc), "min_mu": self.min_mu}
         how = replace(chosen.delivery, **{key: value for key, value in given.items() if value is not None})
         wanted = self.engine if isinstance(self.engine, str | Engine) else "pencil"
-        if delivery or how.technique != "fluence" or self.energy or (self.machine and is_linac(self.machine)):
+        has_leaves = how.technique in ("imrt", "vmat") or delivery == "fluence"
+        if has_leaves or self.energy or (self.machine and is_linac(self.machine)) or (mlc and delivery):
             usual_modality = "photon"
         modality = self.modality or (usual_modality if isinstance(wanted, str) else wanted.modality)
         files = optional_path(self.machine), optional_path(self.calibration)
         engine = make_engine(modality, wanted, *files, self.primaries, self.energy)
-        if modality == "proton" and (mlc or delivery not in (None, "fluence")):
+        if modality == "proton" and (mlc or delivery not in (None, "fluence", "clinic")):
             raise InputError("Only photons have leaves. Give --modality photon, or leave out --delivery and --mlc.")
         if modality == "photon" and self.min_mu:
             raise InputError("--min-mu is for proton spots. Leave it out for photons.")

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from rtocl._api.clinical import clinical_baseline
+from rtocl._api.given import GivenOptions
 from rtocl._api.options import PlanOptions
 from rtocl._runtime.arguments import AnyPath
 from rtocl.dose.engine import Engine
@@ -44,6 +45,9 @@ def plan(
     min_mu: float | None = None,
     tolerance_gy: float | None = None,
     energy: str | None = None,
+    prior: AnyPath | Sequence[AnyPath] | None = None,
+    prior_fractions: int | None = None,
+    prior_scale: float | None = None,
 ) -> Plan:
     """Minimise a protocol's objective under its hard goals. Or take a clinic's own dose as the baseline.
 
@@ -68,10 +72,15 @@ def plan(
         time_limit_s: Ends the optimisation after so many seconds, with the best plan by then that meets the hard goals.
         beams: A number of beams, whose angles are searched for.
         delivery: For photons: "fluence" for ideal fluences, or "imrt" or "vmat" with leaves. By default the protocol's.
+            For a treatment of photons or protons, "clinic" changes only the leaves and MU, or the spots, of its plan.
         mlc: The collimator for those: "millennium120", "hd120", "agility", or the path of a TOML file.
         min_mu: For protons, the least MU a fraction of a spot that is used.
         tolerance_gy: For a treatment, by how much a goal may be worse than in its dose. By default 0.5 Gy.
         energy: One of the linac's, such as "6FFF" or "10X". By default "6X", or else its first.
+        prior: The RT Dose of an earlier course, or a folder with it; or a list of those. Organs count it, and targets
+            do not. It is in the CT's frame of reference, or has a rigid DICOM registration beside it.
+        prior_fractions: That course's number of fractions, in place of its plan's.
+        prior_scale: A factor on its dose, such as 1.1 for a physical dose of protons.
 
     Returns:
         The baseline `Plan`.
@@ -85,15 +94,18 @@ def plan(
         >>> all(goal.met for goal in plan.goals)
         True
     """
-    return plan_with(patient, PlanOptions.among(locals()))
+    return plan_with(patient, PlanOptions.among(locals()), GivenOptions(prior, prior_fractions, prior_scale))
 
 
-def plan_with(patient: Patient | Treatment, options: PlanOptions) -> Plan:
+def plan_with(patient: Patient | Treatment, options: PlanOptions, given: GivenOptions | None = None) -> Plan:
+    given = given or GivenOptions()
     if isinstance(patient, Treatment):
-        return clinical_baseline(patient.in_fractions(options.fractions), options)
+        return clinical_baseline(patient, options, given)
     if options.tolerance_gy is not None:
         raise InputError("A tolerance is on a clinical dose. Add --baseline clinical, or leave out --tolerance.")
     protocol, engine = options.setup()
+    if protocol.delivery.technique == "clinic":
+        raise InputError("The delivery 'clinic' changes a treatment's plan. Read the patient with its dose and plan.")
     made = make_plan(
         patient,
         protocol,
@@ -104,13 +116,14 @@ def plan_with(patient: Patient | Treatment, options: PlanOptions) -> Plan:
         fractions=options.fractions,
         time_limit_s=options.time_limit_s,
         beams=options.beams,
+        earlier=given.earlier(patient),
     )
     if options.has_own_matrix or not isinstance(options.engine, str):
         return made  # no command can repeat it
     # The folder's protocol holds all the others.
     stated = replace(options, modality=engine.modality, robust=bool(options.robust))
     words = stated.flags("modality", "engine", "machine", "energy", "calibration", "primaries", "robust", "solver")
-    return replace(made, commands=commands.plan_commands([*patient.read_options, *words]))
+    return replace(made, commands=commands.plan_commands([*patient.read_options, *words, *given.flags()]))
 
 
 def _own_matrix(options: PlanOptions, protocol: Protocol, built_in: Engine) -> DoseSource:

@@ -139,11 +139,11 @@ def recompute(
             spots, remarks = IonPlan(plan.file).on(protons, listed, range_shifters or {})
             groups = [(0, spots)]
         else:
-            linac = _linac(plan, machine)
+            linac = linac_of(plan, machine)
             photons = PhotonPencilBeam(machine=with_mlc(linac, mlc) if mlc else linac, calibration=scanner)
             energies = [read_energy(each) for each in as_list(energy or ())]
             groups = read = photon_groups(plan, photons, must_fit=bool(mlc), energies=energies)
-            remarks = [] if plan.linac else _assumed([beam for _, own in read for beam in own], photons.machine)
+            remarks = [] if plan.linac else assumed_of_linac([beam for _, own in read for beam in own], photons.machine)
         patient = read_patient(export, chosen, plan.file)
     result = recompute_dose(plan, groups, patient, settings.grid_mm, chosen)
     return Recomputed(
@@ -161,7 +161,7 @@ def recompute(
     )
 
 
-def _linac(plan: PlanFacts, given: AnyPath | None) -> PhotonMachine:
+def linac_of(plan: PlanFacts, given: AnyPath | None) -> PhotonMachine:
     if given:
         return load_linac(given)
     if plan.linac and plan.linac not in LINACS:
@@ -169,7 +169,7 @@ def _linac(plan: PlanFacts, given: AnyPath | None) -> PhotonMachine:
     return LINACS[plan.linac] if plan.linac else DEFAULT_LINAC
 
 
-def _assumed(beams: Sequence[ControlPoints], linac: PhotonMachine) -> list[str]:
+def assumed_of_linac(beams: Sequence[ControlPoints], linac: PhotonMachine) -> list[str]:
     """Of the machine that a clinic's plan is computed with."""
     energies, leaves = (
         " and ".join(dict.fromkeys(own)) for own in zip(*((b.engine.energy, b.mlc.name) for b in beams), strict=True)

@@ -158,7 +158,9 @@ class Adapter:
         unshaped = own is None or (replan is not None and np.array_equal(own, replan))
         same = unshaped or all((each.request, each.context) in kept for each in self._earlier)
         robust = all(goal.met for goal in self.plan.robust_goals)
-        return same and robust and conditions.settle(self.space.measure(own)).met
+        # An earlier course may have been added since the plan was made.
+        keeps_goals = not self.plan.case.earlier or all(goal.met for goal in self.plan.goals)
+        return same and robust and keeps_goals and conditions.settle(self.space.measure(own)).met
 
 
 def _question(conditions: Conditions, chosen: Sequence[Applied]) -> str:

@@ -33,13 +33,14 @@ def assess(
     x = answer.outcome.found.solution.weights if answer else None
     if x is not None and baseline.replan is None:
         baseline = replace(baseline, replan=without_limits(workspace, baseline, workspace.problem()).weights)
-    if x is not None and given.clinical and baseline.replan is not None:
+    is_replanned = given.clinical and not given.case.is_anchored
+    if x is not None and is_replanned and baseline.replan is not None:
         value = workspace.problem().core.value
         if value(x) < value(baseline.replan):  # then it is the better plan without a limit too
             baseline = replace(baseline, replan=x)
     point = space.measure(given.variables if x is None else x)
     risks = tuple(risk_result(space, each, point) for each in conditions.applied)
-    if given.clinical and baseline.replan is not None:
+    if is_replanned and baseline.replan is not None:
         replanned = space.measure(baseline.replan)
         risks = tuple(replace(r, replanned=r.applied.nominal.value(space.inputs(r.model, replanned))) for r in risks)
     if answer:

@@ -1,7 +1,7 @@
 """How near a plan is to breaking a limit, if all of its dose were higher."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -34,16 +34,13 @@ class ScaledDose:
     @property
     def _is_proportional(self) -> bool:
         metrics = (each.feature.metric for each in self.applied.model.dose.values())
-        return all(metric.kind in _PROPORTIONAL and not metric.correction for metric in metrics)
+        is_alone = CourseDose.of(self.dose).total is None
+        return is_alone and all(metric.kind in _PROPORTIONAL and not metric.correction for metric in metrics)
 
     def inputs(self, rise: float) -> dict[str, float]:
         if self._is_proportional:
             return {name: (1 + rise) * value for name, value in self._planned.items()}
-        own = CourseDose.of(self.dose)
-        per_fraction = None if own.fraction_gy is None else (1 + rise) * own.fraction_gy
-        return self.applied.inputs(
-            self.evaluator, replace(own, values=(1 + rise) * own.values, fraction_gy=per_fraction)
-        )
+        return self.applied.inputs(self.evaluator, CourseDose.of(self.dose).raised(rise, self.evaluator.fractions))
 
     def risk(self, rise: float) -> float:
         return self.applied.nominal.value(self.inputs(rise))

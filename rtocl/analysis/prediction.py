@@ -43,11 +43,14 @@ def predict(
         if isinstance(subject, Treatment):
             warnings = [*_treatment_warnings(subject, each.model), *each.input_warnings(doses)]
         else:
+            from rtocl.planning.given import check_earlier  # a treatment's risk needs nothing of planning
+
             warnings = [
                 *subject.case.patient.warnings,
                 *each.warnings_for(subject.evaluator, subject.dose, subject.case.protocol),
+                *check_earlier(subject.workspace, features_of(each.model)),
             ]
-        if isinstance(subject, Treatment) or subject.is_clinical:
+        if isinstance(subject, Treatment) or subject.has_clinical_gaps:
             warnings += _clinical_warnings(subject, each.model, is_verdict=is_verdict)
         predictions.append(Prediction(each.nominal.value(doses), inputs, list(dict.fromkeys([*shared, *warnings]))))
     return predictions
@@ -63,7 +66,7 @@ def predict_one(
 
 def lacking_inputs(subject: "Plan | Treatment", model: RiskModel) -> list[Shortfall]:
     """The inputs that are known to be incomplete. rtocl's own doses cover the patient."""
-    is_clinical = isinstance(subject, Treatment) or subject.is_clinical
+    is_clinical = isinstance(subject, Treatment) or subject.has_clinical_gaps
     return shortfalls(subject.evaluator, features_of(model), subject.dose) if is_clinical else []
 
 

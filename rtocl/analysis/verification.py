@@ -16,7 +16,6 @@ from rtocl.dose.photon import monte_carlo as photon_monte_carlo
 from rtocl.dose.photon.control_points import ControlPoints
 from rtocl.dose.photon.engine import Fluence
 from rtocl.dose.proton.engine import ProtonEngine, Spots
-from rtocl.dose.regions import dose_region
 from rtocl.dose.treatment_beam import dose_of
 from rtocl.dose.uncertainty import NO_ERROR, ErrorScenario, Uncertainty
 from rtocl.errors import InputError
@@ -27,6 +26,7 @@ from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
 from rtocl.protocol.tailoring import for_errors
 from rtocl.risk.result import RiskResult
+from rtocl.techniques.clinic.plan import ClinicPlan
 
 Metrics = dict[str, dict[str, float]]
 BAND_STEP_GY = 0.1
@@ -98,16 +98,17 @@ class Robustness:
     def of(cls, plan: Plan, uncertainty: Uncertainty) -> "Robustness":
         """If the plan's engine is too slow for this, the changes that the quick one finds are added to its dose."""
         case, engine = plan.case, plan.case.technique.engine
-        ct, voxels = within_body(case.patient), dose_region(case.patient, case.protocol.beams.grid_mm)[1]
-        beams = [beam.by(engine.quick) for beam in plan.beams]
+        ct, region = within_body(case.patient), case.technique.region(case.patient, case.protocol)
+        beams = [beam.by(beam.engine.quick) for beam in plan.beams]
 
         def dose(scenario: ErrorScenario) -> Floats:
-            return dose_of(beams, ct, case.grid, voxels, scenario).values
+            return case.remaining_share * case.technique.from_engine(dose_of(beams, ct, *region, scenario))
 
-        offset = 0 if engine.quick is engine and case.fixed_dose is None else plan.dose.values - dose(NO_ERROR)
+        is_whole = engine.quick is engine and plan.workspace.matrix.fixed is None
+        offset = 0 if is_whole else plan.dose.values - dose(NO_ERROR)
 
         def read(scenario: ErrorScenario) -> _Reading:
-            return _Reading.of(plan, Image(case.grid, np.maximum(dose(scenario) + offset, 0)))
+            return _Reading.of(plan, plan.workspace.as_course(np.maximum(dose(scenario) + offset, 0)))
 
         scenarios = uncertainty.scenarios(engine.modality)
         readings = {"no error": _Reading.of(plan, plan.dose)}
@@ -241,19 +242,27 @@ def verify(
 
 
 def _by_monte_carlo(plan: Plan, primaries: int | None) -> Recomputation:
-    engine, ct, grid = plan.case.technique.engine, within_body(plan.case.patient), plan.case.grid
+    """Of a clinic's plan too it is the whole dose, times the output factor: the anchor is what is to be checked."""
+    case, technique, ct = plan.case, plan.case.technique, within_body(plan.case.patient)
+    engine, grid = technique.engine, technique.region(case.patient, case.protocol)[0]
     if isinstance(engine, ProtonEngine):
         spots, count = [beam for beam in plan.beams if isinstance(beam, Spots)], primaries or _PROTONS
+        if len({beam.engine.machine for beam in spots if any(each.range_shifter for each in beam.field.layers)}) > 1:
+            raise NotInstalledError("Monte Carlo takes one range shifter, and the plan has several.")
+        engine = next((b.engine for b in spots if any(each.range_shifter for each in b.field.layers)), engine)
         dose, error = MonteCarlo(machine=engine.machine, calibration=engine.calibration).dose(ct, spots, grid, count)
     elif photon_monte_carlo.is_installed():
         beams = [beam for beam in plan.beams if isinstance(beam, ControlPoints | Fluence)]
         simulated = photon_monte_carlo.simulate(beams, ct, grid, primaries)
-        # Beyond the body there is only noise, from a few electrons in air. Our own dose stands in there.
-        own = plan.dose.values - (plan.case.fixed_dose.values if plan.case.fixed_dose else 0)
-        dose = Image(grid, np.where(plan.case.patient.structure("Body").mask(grid), simulated.dose.values, own))
-        error, count = simulated.error, simulated.photons
+        dose, error, count = simulated.dose, simulated.error, simulated.photons
     else:
         raise NotInstalledError(photon_monte_carlo.NOT_INSTALLED)
-    if fixed := plan.case.fixed_dose:
-        dose = Image(dose.grid, dose.values + fixed.values)
-    return Recomputation.of(plan, dose, error, count)
+    own = technique.from_engine(dose) + (case.fixed_dose.values if case.fixed_dose and not case.is_anchored else 0)
+    values = case.remaining_share * own + (case.delivered.dose.values if case.delivered else 0)
+    # Beyond the body, photons give only noise, from a few electrons in air. Our own dose stands in there.
+    if engine.modality == "photon":
+        values = np.where(case.patient.structure("Body").mask(case.grid), values, plan.dose.values)
+    if isinstance(technique, ClinicPlan):
+        values = np.where(technique.has_dose.values, values, plan.dose.values)
+    noise = Image(case.grid, case.remaining_share * technique.from_engine(error))
+    return Recomputation.of(plan, plan.workspace.as_course(values), noise, count)

@@ -11,6 +11,7 @@ from rtocl._runtime.quantities import excerpt, read_number, read_whole_number
 from rtocl.cli.baselines import FromDicom, with_dicom_options
 from rtocl.cli.options import (
     Context,
+    Delivered,
     Facts,
     Force,
     Label,
@@ -46,6 +47,7 @@ def adapt(
     model: Models = None,
     max_risk: MaxRisks = None,
     no_harm: NoHarm = False,
+    delivered: Delivered = None,
     benefit: Annotated[list[str] | None, Option(metavar="FILE", help="A model of a good outcome.")] = None,
     min_benefit: Annotated[list[float] | None, Option(metavar="P", help="Its least probability.")] = None,
     term: Annotated[list[str] | None, Option(metavar="NAME|FILE", help="A model to add to the objective.")] = None,
@@ -100,6 +102,8 @@ def adapt(
             time_limit_s=time_limit,
             accept=source.accept or (),
             no_harm=no_harm,
+            delivered=delivered,
+            **source.earlier,
         )
         result.save(out, force=force)
     show_plan(result)
@@ -120,6 +124,7 @@ def sweep(
         list[str] | None, Option(metavar="KEY[=LO:HI:N]", help="A fact to vary; by default the three that matter most.")
     ] = None,
     no_harm: NoHarm = False,
+    delivered: Delivered = None,
     set_: Facts = None,
     context: Context = None,
     alpha: Alpha = None,
@@ -157,6 +162,8 @@ def sweep(
             time_limit_s=time_limit,
             accept=source.accept or (),
             no_harm=no_harm,
+            delivered=delivered,
+            **source.earlier,
         )
         result.save(out, force=force)
     show(result)

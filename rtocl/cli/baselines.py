@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "structure": options.read_structures,
 }
 _OF_READING = ("structures", "series", "structure_set", "ignore", "accept", "overrides", "doses", "dose_scale")
+_OF_EARLIER = ("prior", "prior_fractions", "prior_scale")
 
 
 @dataclass(frozen=True)
@@ -66,25 +67,33 @@ class FromDicom(ForAnyPatient):
     structure_set: options.StructureSet = None
     rtdose: options.Doses = None
     dose_scale: options.DoseScale = None
+    prior: options.Prior = None
+    prior_fractions: options.PriorFractions = None
+    prior_scale: options.PriorScale = None
+
+    @property
+    def earlier(self) -> dict[str, Any]:
+        """The keywords of an earlier course, which a saved plan takes too."""
+        return {name: getattr(self, name) for name in _OF_EARLIER}
 
     def plan(self, dicom: Path, baseline: str, **others: Any) -> "Plan":
         from rtocl.planning.clinical import is_clinical
 
         planning = self.keywords()
         reading = {name: planning.pop(name) for name in _OF_READING if name in planning}
-        if is_clinical(baseline):
+        if is_clinical(baseline) or self.delivery == "clinic":
             return rtocl.plan(rtocl.load_treatment(dicom, fractions=self.fractions, **reading), **planning, **others)
         if self.rtdose or self.dose_scale is not None:
             raise InputError("--rtdose and --dose-scale are for the folder's own dose. Add --baseline clinical.")
         return rtocl.plan(rtocl.load_patient(dicom, **reading), **planning, **others)
 
     def open(self, path: Path) -> "Plan":
-        """A plan folder, or the clinical dose of a DICOM folder."""
+        """A plan folder, or the clinical dose of a DICOM folder; as yet without any `earlier` course."""
         from rtocl.io.staging import is_plan_folder
 
         if path.exists() and not is_plan_folder(path):
-            return self.plan(path, "clinical")
-        for name in (name for name in self.given if name != "accept"):
+            return replace(self, **dict.fromkeys(_OF_EARLIER)).plan(path, "clinical")
+        for name in (name for name in self.given if name not in ("accept", *_OF_EARLIER)):
             raise InputError(f"{flag(name)} is for DICOM, and {path} is a plan. Give it to rtocl plan.")
         return rtocl.load_plan(path)
 

@@ -77,7 +77,22 @@ Grid = Annotated[
 Modality = Annotated[str | None, Option(metavar="proton|photon", help="By default protons, or the clinical dose's.")]
 Gantry = Annotated[str | None, Option(metavar="DEG,...", help="IEC angles; by default the protocol's or the clinic's.")]
 Beams = Annotated[int | None, Option(metavar="N", parser=whole_number, help="Search for the angles of so many beams.")]
-Delivery = Annotated[str | None, Option(metavar="fluence|imrt|vmat", help="Photons as ideal fluences, or with leaves.")]
+Delivery = Annotated[
+    str | None,
+    Option(
+        metavar="clinic|fluence|imrt|vmat", help="Change the clinic's own plan; or plan photons, ideal or with leaves."
+    ),
+]
+Prior = Annotated[
+    list[Path] | None, Option(metavar="FILE|DIR", help="The dose of an earlier course, with any registration.")
+]
+PriorFractions = Annotated[
+    int | None, Option(metavar="N", parser=whole_number, help="That course's fractions; by default its plan's.")
+]
+PriorScale = Annotated[float | None, Option(metavar="FACTOR", parser=number(), help="Multiply that course's dose.")]
+Delivered = Annotated[
+    int | None, Option(metavar="N", parser=whole_number, help="So many fractions are given; adapt only the rest.")
+]
 Mlc = Annotated[str | None, Option(metavar="NAME|FILE", help="The leaves: millennium120, hd120, agility or your own.")]
 MinMu = Annotated[
     float | None, Option(metavar="MU", parser=number("MU"), help="The least weight of a proton spot, in each fraction.")

@@ -97,7 +97,7 @@ def cohort(
         baseline: "protocol" to plan each patient, or "clinical" to adapt the dose in each one's folder.
         tolerance_gy: By how much a goal may be worse than in a clinical dose. By default 0.5 Gy.
         beams: A number of beams, whose angles are searched for.
-        delivery: For photons: "fluence", "imrt" or "vmat".
+        delivery: For photons: "fluence", "imrt" or "vmat". "clinic" changes each patient's own plan.
         mlc: The collimator for those, as for `plan`.
         min_mu: For protons, the least MU a fraction of a spot that is used.
         time_limit_s: For each patient's planning, and again for the adaptation.
@@ -128,7 +128,7 @@ def cohort(
     entries, folder = read_manifest(manifest), Path(folder).absolute()
     if isinstance(manifest, str | PathLike) and Path(manifest).resolve() == (folder / cohort_folder.TABLE).resolve():
         raise InputError(f"{manifest} is where the results table goes. Keep the manifest elsewhere.")
-    is_clinical(baseline)
+    baseline = "clinical" if is_clinical(baseline) or delivery == "clinic" else baseline
     deadline.check(time_limit_s)
     usual, built = options.setup()
     kind_of(built, usual).check(solver, robust=robust)

@@ -10,6 +10,7 @@ from scipy import sparse
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl.dose.products import combine_rows, multiply, multiply_left
 from rtocl.evaluation.evaluator import Sampler
+from rtocl.evaluation.given import Given
 from rtocl.evaluation.probe import Probe
 from rtocl.patient.grid import Grid, Image
 
@@ -18,12 +19,14 @@ from rtocl.patient.grid import Grid, Image
 class LinearDose:
     """All that the optimiser knows of a technique. `values` is D, and `fixed` is d0 on the same grid.
 
-    `row`, `mean_row` and `rows` are coefficients of x. `fixed_sum` and `fixed_at` give what d0 adds to them.
+    `row`, `mean_row` and `rows` are coefficients of x. `fixed_sum` and `fixed_at` give what d0 adds to them, and
+    in an organ what an earlier course does.
     """
 
     grid: Grid
     values: sparse.csr_array
     fixed: Image | None = field(default=None, kw_only=True)
+    given: Given | None = field(default=None, kw_only=True)
     _mean_rows: dict[Sampler, Floats] = field(default_factory=dict, init=False, repr=False)
     _last: dict[bytes, Image] = field(default_factory=dict, init=False, repr=False)
 
@@ -36,16 +39,25 @@ class LinearDose:
         """The pairs of variables that should be alike."""
         return np.zeros((0, 2), dtype=int)
 
-    def on_top_of(self, fixed: Image | None) -> Self:
-        return self if fixed is self.fixed else replace(self, fixed=fixed)
+    def on_top_of(self, fixed: Image | None, given: Given | None = None) -> Self:
+        return self if fixed is self.fixed and given is self.given else replace(self, fixed=fixed, given=given)
+
+    def times(self, share: float) -> Self:
+        if share == 1:
+            return self
+        pointers, columns, entries = self.arrays
+        return replace(
+            self, values=sparse.csr_array((entries * np.float32(share), columns, pointers), self.values.shape)
+        )
 
     def dose(self, weights: Floats) -> Image:
         """The last one is kept, because many constraints ask for it in turn."""
         key = (weights := np.ascontiguousarray(weights, dtype=float)).tobytes()
         if (dose := self._last.get(key)) is None:
             values = multiply(self.values, weights).reshape(self.grid.shape)
+            own = Image(self.grid, values if self.fixed is None else np.maximum(values + self.fixed.values, 0))
             self._last.clear()
-            dose = self._last[key] = Image(self.grid, values if self.fixed is None else values + self.fixed.values)
+            dose = self._last[key] = self.given.course(own) if self.given else own
         return dose
 
     def row(self, voxel_weights: Floats) -> Floats:
@@ -62,11 +74,16 @@ class LinearDose:
         """Of many sparse sums."""
         return combine_rows(self.values, combinations)
 
-    def fixed_sum(self, voxel_weights: Floats) -> float:
-        return 0.0 if self.fixed is None else float(np.einsum("i,i", voxel_weights, self.fixed.values.ravel()))
+    def _fixed_in(self, sampler: Sampler | None) -> list[Floats]:
+        earlier = self.given and self.given.earlier
+        before = earlier.on(self.grid) if earlier and sampler and sampler.key in earlier.organs else None
+        return [each.values for each in (self.fixed, before) if each]
 
-    def fixed_at(self, probe: Probe) -> Floats:
-        return np.zeros(len(probe.corner)) if self.fixed is None else probe.read(self.fixed.values)
+    def fixed_sum(self, voxel_weights: Floats, sampler: Sampler | None = None) -> float:
+        return float(sum(np.einsum("i,i", voxel_weights, each.ravel()) for each in self._fixed_in(sampler)))
+
+    def fixed_at(self, probe: Probe, sampler: Sampler | None = None) -> Floats:
+        return sum(map(probe.read, self._fixed_in(sampler)), np.zeros(len(probe.corner)))
 
     @property
     def least_gy(self) -> float:

@@ -7,6 +7,7 @@ the distance from the beams, that is an estimate from above.
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from rtocl.evaluation.phases import CourseDose
 from rtocl.evaluation.probe import Probe
 from rtocl.evaluation.sampling import volume_samples
 from rtocl.patient.acceptance import ask
-from rtocl.patient.grid import Image
+from rtocl.patient.grid import Grid, Image
 
 # A change of less than both of these, as a share and in the metric's unit, is within the evaluator's own error.
 _SHARE, _AMOUNT = 0.01, 0.1
@@ -65,9 +66,22 @@ def read_continued(dose: Image, points_mm: Floats, box: Floats) -> Floats:
     return Probe.at(dose.grid, points_mm.clip(*box)).read(dose.values)
 
 
+def on_grid(dose: Image, grid: Grid, *, is_continued: bool = False) -> Floats:
+    """Interpolated, plane by plane to save memory. Beyond its own grid it is zero, or else continued."""
+    if dose.grid == grid and not is_continued:
+        return dose.values
+    read = (
+        partial(read_continued, dose, box=computed_box(dose))
+        if is_continued
+        else lambda points: Probe.at(dose.grid, points).read(dose.values)
+    )
+    planes = map(grid.centres, np.arange(grid.voxels).reshape(grid.size[2], -1))
+    return np.reshape([read(points) for points in planes], grid.shape)
+
+
 def shortfall(evaluator: Evaluator, feature: Feature, dose: Image) -> Shortfall | None:
     """None if the metric is complete, or as good as that."""
-    own = CourseDose.of(dose)
+    dose = own = CourseDose.of(dose).alone()
     whole = Image(dose.grid, dose.values if own.continued is None else own.continued)
     dvh, box, half = evaluator.dvh(feature.structure, dose), computed_box(whole), np.array(dose.grid.spacing_mm) / 2
     (lower, upper), sampler = dvh.sampler.structure.bounds_mm, dvh.sampler

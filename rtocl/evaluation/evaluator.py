@@ -18,7 +18,7 @@ from rtocl.evaluation.probe import Probe
 from rtocl.evaluation.sampling import extreme_candidates, volume_samples
 from rtocl.patient import algebra
 from rtocl.patient.grid import Grid, Image
-from rtocl.patient.names import quoted, spelling, why_missing
+from rtocl.patient.names import name_key, quoted, spelling, why_missing
 from rtocl.patient.structure import Structure
 
 _BINS = 4096
@@ -28,8 +28,8 @@ _D2CM_MM = 20.0
 class Sampler:
     """A structure prepared for measuring any dose on one grid. Corrected metrics need the course's fractions."""
 
-    def __init__(self, structure: Structure, grid: Grid, fractions: int = 0) -> None:
-        self.fractions = fractions
+    def __init__(self, structure: Structure, grid: Grid, fractions: int = 0, name: str = "") -> None:
+        self.fractions, self.key = fractions, name_key(name)
         self.structure = structure
         self.grid = grid
         points, volumes, self._rim = volume_samples(structure)
@@ -40,6 +40,8 @@ class Sampler:
 
     def dvh(self, dose: Image) -> "DVH":
         """The last one is kept, because one dose is often asked several questions in a row."""
+        if isinstance(dose, CourseDose) and dose.total and self.key in dose.organs:
+            dose = dose.total
         if self._last is None or self._last.dose is not dose:
             self._last = DVH(self, dose)
         return self._last
@@ -230,6 +232,12 @@ class Evaluator:
         other._derived = self._derived
         return self._others.setdefault(grid, other)
 
+    def share_samples(self, other: "Evaluator") -> None:
+        """Take over those of another one, as far as they are of the same structures, grid and fractions."""
+        if (other.grid, other.fractions) == (self.grid, self.fractions):
+            alike = (name for name, each in other._samplers.items() if self.structures.get(name) is each.structure)
+            self._samplers |= {name: other._samplers[name] for name in alike}
+
     def derive(self, name: str, make: Callable[[], Structure]) -> Structure:
         """A structure that is not the patient's. From now on it can be measured by this name."""
         if name not in self._derived:
@@ -241,7 +249,7 @@ class Evaluator:
             if name not in self._derived and name not in self.structures:
                 raise InputError(why_missing(name, self.structures))
             structure = self._derived[name] if name in self._derived else self.structures[name]
-            self._samplers[name] = Sampler(structure, self.grid, self.fractions)
+            self._samplers[name] = Sampler(structure, self.grid, self.fractions, name)
         return self._samplers[name]
 
     def prepare(self, names: Iterable[str]) -> None:

@@ -53,7 +53,11 @@ class Correction:
 
     def slope(self, dose: Any, fractions: int) -> Any:
         """The derivative of `corrected`."""
-        return (2 * dose / fractions + self.alpha_beta) / self._effect_per_gy(self.corrected(dose, fractions))
+        return self.slope_in(dose / fractions, self.corrected(dose, fractions))
+
+    def slope_in(self, fraction_gy: Any, corrected: Any) -> Any:
+        """The derivative of a corrected sum, by a part of it that has this dose per fraction."""
+        return (2 * fraction_gy + self.alpha_beta) / self._effect_per_gy(corrected)
 
     def is_convex(self, fractions: int) -> bool:
         return self.kind != "FX" or fractions <= self.to_fractions

@@ -8,14 +8,30 @@ from scipy.special import softmax
 from rtocl._runtime.arrays import Floats
 from rtocl.evaluation.evaluator import DVH
 from rtocl.evaluation.metrics import Metric
+from rtocl.evaluation.phases import CourseDose
+from rtocl.patient.grid import Image
 
 # A dose-volume metric depends on the samples right at its level. These widths smooth that over their neighbours.
 _BAND_GY = 1.5
 _BAND_SHARE = 0.01
 
 
+def over_parts(dvh: DVH, metric: Metric) -> tuple[DVH, Floats] | None:
+    """For a corrected metric on top of dose already given: the DVH of the corrected voxels, and the slope of each.
+
+    Otherwise None. In equal fractions a correction keeps the order of the doses, which is simpler.
+    """
+    dose, correction = CourseDose.of(dvh.dose), metric.correction
+    if not correction or dose.open_fraction_gy is None or dose.fraction_gy is None:
+        return None
+    values = correction.corrected(dose.values, (dose.values + 1e-9) / (dose.fraction_gy + 1e-9))
+    return DVH(dvh.sampler, Image(dose.grid, values)), correction.slope_in(dose.open_fraction_gy, values).ravel()
+
+
 def gradient(dvh: DVH, metric: Metric) -> Floats:
     """The derivative by each voxel's dose, for any metric but Dmax and Dmin, which have one for each point."""
+    if corrected := over_parts(dvh, metric):
+        return gradient(corrected[0], metric.of(None)) * corrected[1]
     sampler, doses, correction = dvh.sampler, dvh.values(metric), metric.correction
     if correction and metric.kind not in ("Dmean", "gEUD"):
         plain = metric.physical(sampler.fractions)

@@ -39,12 +39,17 @@ class CourseDose(Image):
         fraction_gy: With phases, each voxel's dose-weighted dose per fraction.
         is_split_assumed: Whether the phases' own doses are unknown, so that each has the same share everywhere.
         continued: If the doses have different grids, their sum with each continued beyond its own.
+        open_fraction_gy: On top of dose already given, the dose per fraction of the part that a plan can change.
+        total: This dose plus that of earlier courses. It is what the `organs` are measured in; see `name_key`.
     """
 
     phases: tuple[Phase, ...] = ()
     fraction_gy: Floats | None = None
     is_split_assumed: bool = False
     continued: Floats | None = None
+    open_fraction_gy: Floats | None = None
+    total: "CourseDose | None" = None
+    organs: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, dose: Image) -> "CourseDose":
@@ -53,6 +58,24 @@ class CourseDose(Image):
     def evenly(self) -> "CourseDose":
         """The same total in equal fractions."""
         return replace(self, phases=(), fraction_gy=None, is_split_assumed=False)
+
+    def alone(self) -> "CourseDose":
+        """Without any earlier course."""
+        return replace(self, total=None, organs=frozenset())
+
+    def effects(self, fractions: int) -> Floats:
+        """The sum of d_i^2 / n_i. Without phases, it has so many equal fractions."""
+        return np.asarray(self.values * (self.values / fractions if self.fraction_gy is None else self.fraction_gy))
+
+    def raised(self, share: float, fractions: int) -> "CourseDose":
+        """All of this course higher by a share. An earlier one stays."""
+        per_fraction = None if self.fraction_gy is None else (1 + share) * self.fraction_gy
+        own = replace(self, values=(1 + share) * self.values, fraction_gy=per_fraction)
+        if self.total is None:
+            return own
+        values = self.total.values + share * self.values
+        effects = self.total.effects(fractions) + own.effects(fractions) - self.effects(fractions)
+        return replace(own, total=CourseDose(self.grid, values, fraction_gy=effects / np.maximum(values, 1e-9)))
 
     def describe_phases(self) -> str:
         return " and ".join(f"{count} fraction(s) of about {gy / count:.2g} Gy" for gy, count in self.phases)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import zipfile
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from rtocl.io.model_file import ModelData
 from rtocl.io.older_plans import upgraded
 from rtocl.io.packing import pack, unpack
 from rtocl.io.protocol_file import ProtocolData
+from rtocl.io.stored_given import given_arrays, restored_given, stored_given
 from rtocl.io.summary import summarise, write_metrics
 from rtocl.io.text import check_format, read_json, write_json
 from rtocl.patient.grid import Grid, Image
@@ -45,6 +46,7 @@ from rtocl.techniques.technique import StoredTechnique, Technique
 FORMAT = 3
 CONTENTS = (
     *("summary.json", "report.html", "metrics.csv", "dvh.png", "dose.png", "dose_difference.png", "fluence.png"),
+    *("leaves.png", "spots.png", "courses.png"),
     *("dicom", "dicom/R[DPS].dcm", "data", "data/plan.json", "data/patient.npz", "data/matrix.npz"),
 )
 ESSENTIALS = ("summary.json", "report.html", "dicom/RD.dcm", "data/plan.json", "data/patient.npz", "data/matrix.npz")
@@ -99,6 +101,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
             **own_data,
         },
         "clinical": clinical and _stored_clinical(clinical, technique),
+        **stored_given(plan.case),
         "risks": [
             {
                 "model": ModelData.of(result.model).model_dump(exclude_defaults=True),
@@ -123,7 +126,7 @@ def write_plan(plan: Plan, folder: Path) -> None:
         study=json.dumps(asdict(patient.study)),  # beside the CT, so that no JSON file names the patient
         slabs=np.array([(slab.z_mm, slab.lower_mm, slab.upper_mm) for slab in slabs]),
         outline_ends=np.cumsum([len(outline) for outline in outlines]),
-        **pack(images | (_clinical_arrays(clinical) if clinical else {})),
+        **pack(images | given_arrays(plan.case) | (_clinical_arrays(clinical) if clinical else {})),
     )
     variables = {"variables": plan.variables, "replan": plan.baseline.replan if plan.baseline else None}
     known = {name: values for name, values in variables.items() if values is not None}
@@ -137,7 +140,8 @@ def _stored_clinical(clinical: ClinicalBaseline, technique: Technique) -> dict[s
         "phases": dose.phases,
         "is_split_assumed": dose.is_split_assumed,
         "protocol_goals": list(map(str, clinical.protocol_goals)),
-        "start": technique.start_from(clinical.beams) if clinical.beams else None,
+        "start": technique.start_from(clinical.beams) if clinical.beams and not clinical.plan_file else None,
+        "can_be_changed": clinical.can_be_changed,
         **{key: getattr(clinical, key) for key in ("notes", "gaps", *_CLINICAL_AS_IS)},
     }
 
@@ -145,6 +149,7 @@ def _stored_clinical(clinical: ClinicalBaseline, technique: Technique) -> dict[s
 def _clinical_arrays(clinical: ClinicalBaseline) -> dict[str, np.ndarray]:
     dose = CourseDose.of(clinical.dose)
     arrays = {"clinical": dose.values, "clinical_fraction_gy": dose.fraction_gy, "clinical_continued": dose.continued}
+    arrays["clinical_plan"] = np.frombuffer(clinical.plan_file, dtype=np.uint8) if clinical.plan_file else None
     return {name: values for name, values in arrays.items() if values is not None}
 
 
@@ -212,9 +217,11 @@ def _plan(stored: dict[str, Any], arrays: dict[str, np.ndarray]) -> Plan:
         raise InputError("the weights do not fit the matrix")
     clinical = _clinical(stored["clinical"], arrays, technique) if stored["clinical"] else None
     fixed = Image(technique.linear.grid, arrays["fixed_dose"]) if "fixed_dose" in arrays else None
-    workspace = Workspace(
-        Case(patient, protocol, technique, bool(stored["robust_goals"]), clinical.dose if clinical else None, fixed)
-    )
+    delivered, earlier = restored_given(stored, arrays, technique.linear.grid)
+    is_robust, mimicked = bool(stored["robust_goals"]), clinical.dose if clinical else None
+    workspace = Workspace(Case(patient, protocol, technique, is_robust, mimicked, fixed, delivered, earlier))
+    if clinical and earlier:
+        clinical = replace(clinical, dose=earlier.added_to(clinical.dose, protocol.fractions))
     own = (
         None
         if replan is None
@@ -281,9 +288,12 @@ def _clinical(stored: dict[str, Any], arrays: dict[str, np.ndarray], technique: 
         stored["is_split_assumed"],
         arrays.get("clinical_continued"),
     )
+    start = arrays["replan"] if "clinical_plan" in arrays else stored["start"]
     return ClinicalBaseline(
         dose=dose,
-        beams=() if stored["start"] is None else technique.beams(np.array(stored["start"], dtype=float)),
+        beams=() if start is None else technique.beams(np.array(start, dtype=float)),
+        can_be_changed=stored.get("can_be_changed", False),
+        plan_file=arrays["clinical_plan"].tobytes() if "clinical_plan" in arrays else b"",
         replan=arrays.get("replan"),
         notes=tuple(stored["notes"]),
         protocol_goals=tuple(map(Goal.parse, stored["protocol_goals"])),

@@ -7,10 +7,12 @@ from typing import Any
 
 from rtocl._version import RESEARCH_NOTICE, __version__
 from rtocl.evaluation.metrics import Metric
+from rtocl.evaluation.phases import CourseDose
 from rtocl.io.text import write_csv
 from rtocl.planning.plan import Plan
 from rtocl.risk.requests import settings
 from rtocl.risk.result import RiskResult
+from rtocl.techniques.clinic.plan import ClinicPlan
 
 FORMAT = 1
 
@@ -72,6 +74,14 @@ def summarise(plan: Plan) -> dict[str, Any]:
     }
     if limits := technique.limits(case.protocol):
         summary["delivery"] = limits | {"ideal_metrics": plan.ideal_metrics}
+    if isinstance(technique, ClinicPlan) and plan.variables is not None:
+        summary["delivery"]["beams"] = [each.summary() for each in technique.changes(plan.variables)]
+    if case.delivered:
+        summary["delivered"] = {"fractions": case.delivered.fractions, "remaining": case.remaining_fractions}
+    if case.earlier:
+        courses = [{"fractions": each.fractions, "registered": each.is_registered} for each in case.earlier.courses]
+        alone = {"earlier": case.earlier.on(case.grid), "new": CourseDose.of(plan.dose).alone()}
+        summary["prior"] = {"courses": courses} | {f"{key}_metrics": plan.measure(dose) for key, dose in alone.items()}
     if plan.clinical:
         summary["clinical"] = {
             "tolerance_gy": plan.clinical.tolerance_gy,

@@ -121,7 +121,8 @@ class MeanConstraint(Constraint):
         super().__init__(label, bound, matrix, terms)
         rows = [term.factor * matrix.mean_row(term.sampler) for term in terms]
         self.coefficients = sparse.csr_array(np.sum(rows, axis=0)[None].astype(np.float32))
-        self._offsets = np.array([sum(term.factor * matrix.fixed_sum(term.sampler.mean_weights) for term in terms)])
+        offsets = (term.factor * matrix.fixed_sum(term.sampler.mean_weights, term.sampler) for term in terms)
+        self._offsets = np.array([sum(offsets)])
         self.multipliers, self.is_floor = np.zeros(1), min(factors.values()) < 0
 
     def miss(self, weights: Floats) -> float:
@@ -155,7 +156,7 @@ class _PointConstraint(Constraint):
         added = self.matrix.rows(self._sign * probe[new].matrix())
         self._points = np.r_[self._points[kept], new]
         self.coefficients = stacked([self.coefficients[kept], added])
-        self._offsets = self._sign * self.matrix.fixed_at(probe[self._points])
+        self._offsets = self._sign * self.matrix.fixed_at(probe[self._points], self._sampler)
         self.multipliers = np.r_[self.multipliers[kept], np.zeros(len(new))]
 
 
@@ -218,7 +219,8 @@ class ShortfallConstraint(Constraint):
         shares = self._sampler.shares * (self._shortfalls(weights) > 0)
         row = -self.matrix.row(voxel_weights := self._sampler.probe.spread(shares))
         self.coefficients = stacked([self.coefficients, sparse.csr_array(row[None].astype(np.float32))])
-        self._offsets = np.r_[self._offsets, shares.sum() * self._dose_gy - self.matrix.fixed_sum(voxel_weights)]
+        fixed = self.matrix.fixed_sum(voxel_weights, self._sampler)
+        self._offsets = np.r_[self._offsets, shares.sum() * self._dose_gy - fixed]
         self.multipliers = np.r_[self.multipliers, 0]
         return True
 
@@ -246,7 +248,7 @@ class VolumeConstraint(_PointConstraint):
     def met(self, weights: Floats) -> bool:
         """A cap that no voxel reaches needs no DVH."""
         if self._goal.caps_dose and 0 < self._share < 1:
-            doses = self.matrix.dose(weights).values.ravel()[self._sampler.voxels]
+            doses = self._dvh(weights).dose.values.ravel()[self._sampler.voxels]
             if doses.max(initial=0) < self._dose_gy - self.margin:
                 return True
         return super().met(weights)
@@ -264,7 +266,7 @@ class VolumeConstraint(_PointConstraint):
         if met and (miss > -slack or not self.multipliers.any()):
             return False
         probe, shares = self._sampler.cells
-        values = self._sign * probe.read(self.matrix.dose(weights).values)
+        values = self._sign * probe.read(self._dvh(weights).dose.values)
         # Cells that are pinned at the dose tie. Of those, the one that costs most for its volume is exempted first.
         burden = np.zeros(len(values))
         burden[self._points] = self.multipliers / shares[self._points]

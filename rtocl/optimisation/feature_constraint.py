@@ -9,7 +9,7 @@ from rtocl._runtime.arrays import Floats
 from rtocl.dose.linear import LinearDose
 from rtocl.errors import InputError
 from rtocl.evaluation.evaluator import DVH, Evaluator
-from rtocl.evaluation.gradients import gradient
+from rtocl.evaluation.gradients import gradient, over_parts
 from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.evaluation.probe import Probe
 from rtocl.optimisation.constraints import (
@@ -45,6 +45,8 @@ class FeatureConstraint(Constraint):
         super().__init__(label, bound, matrix, terms)
         self._factors, self._evaluator = factors, evaluator
         self.exact = all(_is_convex(feature.metric, factor, evaluator.fractions) for feature, factor in factors.items())
+        # Over parts, the tangents are those of the corrected voxels, which differ a little from the samples.
+        self.exact &= not (matrix.given and any(feature.metric.correction for feature in factors))
         self.is_floor = min(factors.values()) < 0
         self._cuts = self._fresh_starts = 0
 
@@ -84,23 +86,33 @@ class FeatureConstraint(Constraint):
         """Rows and offsets. A maximum or minimum gives one for each of its worst points, anything else one in all."""
         smooth, offset, pointwise = np.zeros(dose.grid.voxels), 0.0, []
         for feature, factor in self._factors.items():
-            dvh = self._evaluator.dvh(feature.structure, dose)
-            if feature.metric.kind in ("Dmax", "Dmin"):
-                correction, extreme = feature.metric.correction, dvh.metric(feature.metric.of(None))
-                steepness = correction.slope(extreme, self._evaluator.fractions) if correction else 1.0
-                probe = self._extreme_points(dvh, feature.metric, factor)
-                own = np.c_[self.matrix.rows(probe.matrix()).toarray(), self.matrix.fixed_at(probe).astype(np.float32)]
-                pointwise.append(factor * steepness * own)
-                offset += factor * (dvh.metric(feature.metric) - steepness * extreme)
+            dvh, metric = self._evaluator.dvh(feature.structure, dose), feature.metric
+            if metric.kind in ("Dmax", "Dmin"):
+                pointwise.append(factor * self._at_extremes(dvh, metric, factor))
             else:
-                slope = gradient(dvh, feature.metric)
-                smooth += factor * slope
-                offset += factor * (dvh.metric(feature.metric) - float(np.einsum("i,i", slope, dose.values.ravel())))
+                smooth += factor * (slope := gradient(dvh, metric))
+                of_plan = np.einsum("i,i", slope, dvh.dose.values.ravel()) - self.matrix.fixed_sum(slope, dvh.sampler)
+                offset += factor * (dvh.metric(metric) - float(of_plan))
         count = max(map(len, pointwise), default=1)
-        # The last column is the fixed dose's part.
-        rows = np.r_[self.matrix.row(smooth), self.matrix.fixed_sum(smooth)]
+        rows = np.r_[self.matrix.row(smooth), offset]
         rows = np.atleast_2d(rows + sum(each[np.arange(count) % len(each)] for each in pointwise))
-        return sparse.csr_array(rows[:, :-1].astype(np.float32)), offset + rows[:, -1]
+        return sparse.csr_array(rows[:, :-1].astype(np.float32)), rows[:, -1]
+
+    def _at_extremes(self, dvh: DVH, metric: Metric, factor: float) -> Floats:
+        """The tangent at each of the worst points: its row, and in a last column its offset."""
+        if corrected := over_parts(dvh, metric):
+            probe = self._extreme_points(corrected[0], metric, factor)
+            values, slopes = probe.read(corrected[0].dose.values), probe.read(corrected[1])
+            values += dvh.metric(metric) - values[0]
+        else:
+            probe, extreme = self._extreme_points(dvh, metric, factor), dvh.metric(metric.of(None))
+            slope = metric.correction.slope(extreme, dvh.sampler.fractions) if metric.correction else 1.0
+            values = dvh.metric(metric) + slope * (probe.read(dvh.dose.values) - extreme)
+            slopes = np.full(len(probe), slope)
+        of_plan = probe.read(dvh.dose.values) - self.matrix.fixed_at(probe, dvh.sampler)
+        return np.asarray(
+            np.c_[slopes[:, None] * self.matrix.rows(probe.matrix()).toarray(), values - slopes * of_plan]
+        )
 
     def _extreme_points(self, dvh: DVH, metric: Metric, factor: float) -> Probe:
         probe = dvh.sampler.extremes
@@ -135,7 +147,7 @@ def constraint_for(goal: Goal, matrix: LinearDose, evaluator: Evaluator) -> Cons
         if constraint := constraint_for(Goal(feature, goal.upper, goal.limit * divisor), matrix, evaluator):
             constraint.label = str(goal)
         return constraint
-    if metric.kind in ("Dmean", "gEUD"):
+    if metric.kind in ("Dmean", "gEUD") or (metric.correction and matrix.given):
         sign = 1.0 if goal.upper else -1.0
         return constraint_on(str(goal), {goal.feature: sign}, sign * goal.limit, matrix, evaluator)
     volume_cc = evaluator.sampler(goal.feature.structure).structure.volume_cc

@@ -31,6 +31,7 @@ from rtocl.protocol.protocol import Protocol, Term
 _STEP_GY_PER_MM = 1.5
 # In mimicking, a voxel outside the targets weighs a quarter of one within.
 _OUTSIDE_WEIGHT = 0.5
+_FAINT = 0.03
 # There, a cold spot begins at this share of a voxel's dose, and has this many times its weight.
 _HOLE, _HOLE_WEIGHT = 0.65, 200.0
 # Beside an organ, a cold spot begins at this share of the term's dose.
@@ -138,21 +139,33 @@ class Objective:
         return cls(quadratic, linear, constant, OneSided.joined(one_sided), cold_weight)
 
 
-def mimicking(reference: Image, protocol: Protocol, evaluator: Evaluator) -> Objective:
+def mimicking(reference: Image, protocol: Protocol, evaluator: Evaluator, step_mm: float | None = None) -> Objective:
     """Closeness to a dose r: `mean((d - r)^2)` in each target, and `max(d - r, 0)^2` in the rest of the body.
 
     The targets also have a cold-spot term. Otherwise a limit drives the share that their goals let off to no dose.
+
+    Args:
+        step_mm: For a dose that changes on a coarser grid of this spacing, and only where r is not faint. Outside
+            the targets, voxels that far apart then stand for the others.
     """
     grid = evaluator.grid
-    probe = Probe.at(reference.grid, grid.centres(np.arange(grid.voxels)))
-    wanted, is_known = probe.read(reference.values), probe.corner >= 0
+    if reference.grid == grid:
+        wanted, is_known = reference.values.ravel() * 1.0, np.ones(grid.voxels, dtype=bool)
+    else:
+        probe = Probe.at(reference.grid, grid.centres(np.arange(grid.voxels)))
+        wanted, is_known = probe.read(reference.values), probe.corner >= 0
     volumes = {name: evaluator.structures[name].volume_cc for name in protocol.targets}
     shares = {name: volume / sum(volumes.values()) + 1 / len(volumes) for name, volume in volumes.items()}
     quadratic = (
         np.sum([share * evaluator.sampler(name).mean_weights for name, share in shares.items()], axis=0) * is_known
     )
     outside = evaluator.structures["Body"].mask(grid).ravel() & is_known & (quadratic == 0)
-    overdose = OneSided.of(outside * _OUTSIDE_WEIGHT / np.count_nonzero(quadratic), wanted, 1)
+    weights = outside * _OUTSIDE_WEIGHT / np.count_nonzero(quadratic)
+    if step_mm:
+        x, y, z = (max(round(step_mm / each), 1) for each in grid.spacing_mm)
+        (counts := np.zeros(grid.shape))[::z, ::y, ::x] = x * y * z
+        weights *= counts.ravel() * (wanted > _FAINT * protocol.prescription_gy)
+    overdose = OneSided.of(weights, wanted, 1)
     cold = OneSided.of(_HOLE_WEIGHT * quadratic, _HOLE * wanted, -1)
     constant, one_sided = float(np.sum(quadratic * wanted**2)), OneSided.joined([overdose, cold])
     return Objective(quadratic, -2 * wanted * quadratic, constant, one_sided, float(cold.weights.sum()))

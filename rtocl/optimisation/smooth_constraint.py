@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._runtime.arrays import Floats
+from rtocl.evaluation.gradients import over_parts
 from rtocl.evaluation.metrics import Metric
-from rtocl.optimisation.constraints import Constraint
+from rtocl.optimisation.constraints import Constraint, Summand
 from rtocl.optimisation.smooth_metrics import Piece, SmoothMetric, smooth_metric
 
 _MEAN = Metric("Dmean")
@@ -34,8 +35,7 @@ class SmoothConstraint(Constraint):
         self.reach_gy = self.moved_gy = self.foreseen = 0.0
         self._curved = [term for term in own.terms if term.metric != _MEAN]
         self._metrics: Sequence[SmoothMetric] = [
-            smooth_metric(_smoothed(term.metric, term.sampler.fractions), term.sampler, is_capped=term.factor > 0)
-            for term in self._curved
+            smooth_metric(self._smoothed(term), term.sampler, is_capped=term.factor > 0) for term in self._curved
         ]
 
     @classmethod
@@ -73,10 +73,14 @@ class SmoothConstraint(Constraint):
         rows = [term.factor * self.matrix.mean_row(term.sampler) for term in self.terms if term.metric == _MEAN]
         for term, smooth in zip(self._curved, self._metrics, strict=True):
             dvh, factor, fractions = term.sampler.dvh(dose), term.factor, term.sampler.fractions
-            plain, correction = _smoothed(term.metric, fractions), term.metric.correction
-            if correction and not plain.correction and plain.unit == "Gy":
-                factor *= float(correction.slope(dvh.metric(plain), fractions))
-            pieces.append((factor, piece := smooth.near(dvh, width_gy, reach_gy)))
+            plain, correction = self._smoothed(term), term.metric.correction
+            if corrected := over_parts(dvh, term.metric):
+                piece = smooth.near(corrected[0], width_gy, reach_gy).through(corrected[1])
+            else:
+                piece = smooth.near(dvh, width_gy, reach_gy)
+                if correction and not plain.correction and plain.unit == "Gy":
+                    factor *= float(correction.slope(dvh.metric(plain), fractions))
+            pieces.append((factor, piece))
             if piece.tangent is not None:
                 rows.append(factor * self.matrix.row(piece.tangent))
         return np.sum(rows, axis=0) if rows else None, pieces
@@ -101,7 +105,9 @@ class SmoothConstraint(Constraint):
         self.coefficients, self.multipliers = sparse.csr_array(row[None]), np.array([self.multiplier])
         self._offsets = np.array([value - row @ weights])
 
-
-def _smoothed(metric: Metric, fractions: int) -> Metric:
-    """A correction keeps the order of the doses, so only a mean or a gEUD has to carry it."""
-    return metric if metric.kind in ("Dmean", "gEUD") or not metric.correction else metric.physical(fractions)
+    def _smoothed(self, term: Summand) -> Metric:
+        """In equal fractions a correction keeps the order of the doses, so only a mean or a gEUD has to carry it."""
+        metric = term.metric
+        if self.matrix.given or not metric.correction:
+            return metric.of(None)
+        return metric if metric.kind in ("Dmean", "gEUD") else metric.physical(term.sampler.fractions)

@@ -62,6 +62,12 @@ class Piece:
     below: float = 0.0
     next: "Callable[[Floats], SmoothMetric] | None" = None
 
+    def through(self, slopes: Floats) -> "Piece":
+        """As a function of another dose, with which each voxel of its own changes at this slope."""
+        own = self.points
+        points = sparse.csr_array((own.data * slopes[own.indices], own.indices, own.indptr), own.shape)
+        return replace(self, points=points, tangent=None if self.tangent is None else self.tangent * slopes)
+
 
 class SmoothMetric(Protocol):
     def near(self, dvh: DVH, width_gy: float, reach_gy: float) -> Piece:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 
 from rtocl.errors import InputError, did_you_mean
 
-CHECKS = ("frame", "patient", "contours", "body", "truncation", "parts", "prescription", "grid", "phases")
+CHECKS = ("frame", "patient", "contours", "body", "truncation", "parts", "prescription", "grid", "phases", "agreement")
 
 
 def accepted_checks(names: Iterable[str] | str) -> frozenset[str]:

@@ -1,6 +1,6 @@
 """What an adapted plan starts from and is compared with: a plan of rtocl's, or a clinic's own dose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rtocl._runtime.arrays import Floats
 from rtocl.dose.treatment_beam import TreatmentBeam
@@ -35,6 +35,8 @@ class ClinicalBaseline(Baseline):
         modality: That of this dose. The new plan's may be another.
         dose_type: PHYSICAL or EFFECTIVE, as in an RT Dose.
         gaps: Why it may be less than the dose of the whole course, in a few words each.
+        can_be_changed: Whether rtocl can read its plan well enough for the delivery "clinic".
+        plan_file: For that delivery, the bytes of the clinic's RT Plan. They name the patient.
     """
 
     name: str = "Clinical"
@@ -44,3 +46,5 @@ class ClinicalBaseline(Baseline):
     modality: str
     dose_type: str
     gaps: tuple[str, ...] = ()
+    can_be_changed: bool = False
+    plan_file: bytes = field(default=b"", repr=False)

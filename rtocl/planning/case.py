@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from rtocl.dose.matrix import DoseMatrix
 from rtocl.dose.uncertainty import ErrorScenario
 from rtocl.errors import InputError
+from rtocl.evaluation.given import Delivered, Earlier
 from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.patient.grid import Grid, Image
 from rtocl.patient.patient import Patient
 from rtocl.protocol.protocol import Protocol
+from rtocl.techniques.clinic.plan import ClinicPlan
 from rtocl.techniques.technique import Technique
 
 
@@ -19,7 +21,9 @@ class Case:
     Attributes:
         robust: Whether the protocol's robust goals have to hold in every error scenario.
         mimicked: A dose, closeness to which is the objective in place of the protocol's.
-        fixed_dose: The dose d0 that no plan can change, on the technique's grid. Goals and risks count it.
+        fixed_dose: What is added to the technique's dose, on its grid. The anchor of a clinic's plan is one.
+        delivered: The fractions that are given. The variables stay those of a whole course, whose rest is delivered.
+        earlier: The courses before this one.
     """
 
     patient: Patient
@@ -28,6 +32,8 @@ class Case:
     robust: bool = False
     mimicked: Image | None = None
     fixed_dose: Image | None = None
+    delivered: Delivered | None = None
+    earlier: Earlier | None = None
 
     def __post_init__(self) -> None:
         if self.robust and self.mimicked:
@@ -45,6 +51,19 @@ class Case:
     @property
     def grid(self) -> Grid:
         return self.technique.linear.grid
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether its plans are changes of the clinic's own."""
+        return isinstance(self.technique, ClinicPlan)
+
+    @property
+    def remaining_fractions(self) -> int:
+        return self.protocol.fractions - (self.delivered.fractions if self.delivered else 0)
+
+    @property
+    def remaining_share(self) -> float:
+        return self.remaining_fractions / self.protocol.fractions
 
     @property
     def coverage(self) -> Feature:

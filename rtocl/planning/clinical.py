@@ -18,6 +18,7 @@ from rtocl.evaluation.treatment import Treatment
 from rtocl.patient.grid import Image
 from rtocl.patient.names import quoted
 from rtocl.patient.patient import Patient
+from rtocl.planning.anchoring import anchored_case
 from rtocl.planning.baseline import ClinicalBaseline
 from rtocl.planning.clinical_goals import clinical_goals
 from rtocl.planning.clinical_targets import prescription_of, tailored_to_dose, undrawn_targets, with_treated_margins
@@ -27,16 +28,27 @@ from rtocl.planning.plan import Plan
 from rtocl.planning.workspace import Workspace
 from rtocl.protocol.prescription import Prescription, with_level_ptvs
 from rtocl.protocol.protocol import Protocol
+from rtocl.techniques.clinic.changes import OwnBeam
 
 TOLERANCE_GY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class ClinicBeams:
-    """What a new plan takes from the clinic's: the directions of its beams, or its spots, or nothing."""
+    """What a new plan takes from the clinic's: the directions of its beams, or its spots, or nothing.
+
+    Attributes:
+        own: For the delivery "clinic", the beams themselves. `plan_file` and `grid_mm` are then the bytes of their
+            file, and the user's spacing for the engine.
+        can_be_changed: Whether that delivery could read them.
+    """
 
     directions: Sequence[Beam] = ()
     spots: Sequence[Spots] = ()
+    own: Sequence[OwnBeam] = ()
+    plan_file: bytes = b""
+    grid_mm: float | None = None
+    can_be_changed: bool = False
 
 
 def is_clinical(baseline: str) -> bool:
@@ -75,7 +87,7 @@ def clinical_plan(
         *notes,
         *(
             [f"The course has {phases}. The new plan has equal ones."]
-            if (phases := CourseDose.of(dose).describe_phases())
+            if (phases := CourseDose.of(dose).describe_phases()) and not beams.own
             else []
         ),
         f"The goals are the clinical dose's own values, each within {tolerance_gy:g} Gy. "
@@ -97,11 +109,20 @@ def clinical_plan(
     if angles := [each.gantry_deg % 360 for each in (*beams.directions, *(own.field.beam for own in beams.spots))]:
         own = replace(own, beams=replace(own.beams, gantry_deg=tuple(dict.fromkeys(angles))))
     given: Given = [each.field for each in beams.spots] or beams.directions
-    case, avoided = make_case(patient, own, beams.spots[0].engine if beams.spots else engine, False, given)
-    workspace = Workspace(case := replace(case, mimicked=dose))
+    if beams.own:
+        case, start, avoided = anchored_case(patient, own, beams.own, dose, beams.grid_mm)
+        workspace, first = Workspace(case), case.technique.beams(start)
+        workspace.evaluator.share_samples(evaluator)
+    else:
+        case, avoided = make_case(patient, own, beams.spots[0].engine if beams.spots else engine, False, given)
+        workspace, start = Workspace(case := replace(case, mimicked=dose)), None
+        first = _scaled(beams.spots, workspace, evaluator, dose) if beams.spots else ()
     baseline = ClinicalBaseline(
         dose=dose,
-        beams=_scaled(beams.spots, workspace, evaluator, dose) if beams.spots else (),
+        beams=first,
+        replan=start,
+        can_be_changed=beams.can_be_changed,
+        plan_file=beams.plan_file,
         notes=tuple(map(str.strip, notes)),
         tolerance_gy=tolerance_gy,
         protocol_goals=(*protocol.goals, *protocol.soft_goals),

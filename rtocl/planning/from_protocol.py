@@ -11,10 +11,12 @@ from rtocl.dose.matrix import Given
 from rtocl.dose.overrides import with_overrides
 from rtocl.dose.regions import choose_angles
 from rtocl.errors import InfeasibleError, InputError
+from rtocl.evaluation.given import Earlier
 from rtocl.optimisation.solution import relative_gap
 from rtocl.patient.patient import Patient
 from rtocl.planning.beam_search import search_beams
 from rtocl.planning.case import Case
+from rtocl.planning.given import after, check_earlier
 from rtocl.planning.plan import Plan
 from rtocl.planning.solving import solve_case
 from rtocl.planning.workspace import Workspace
@@ -40,6 +42,7 @@ def make_plan(
     fractions: int | None = None,
     time_limit_s: float | None = None,
     beams: int | None = None,
+    earlier: Earlier | None = None,
 ) -> Plan:
     """Fit the protocol to the patient, compute the deposition matrix, and optimise on it.
 
@@ -66,7 +69,7 @@ def make_plan(
                 break
             own = replace(protocol, beams=replace(protocol.beams, gantry_deg=angles))
             try:
-                plans.append(_solved(patient, own, source, solver, robust, time_limit_s, is_default))
+                plans.append(_solved(patient, own, source, solver, robust, time_limit_s, is_default, earlier))
             except InfeasibleError as error:
                 refusals.append(error)
             else:  # the next choice has the same objective, so that the two can be compared
@@ -90,10 +93,12 @@ def _solved(
     robust: bool,
     time_limit_s: float | None,
     is_default: bool,
+    earlier: Earlier | None,
 ) -> Plan:
     started = time.perf_counter()
     case, avoided = make_case(patient, protocol, source, robust)
-    workspace = Workspace(case)
+    workspace = Workspace(after(case, earlier))
+    avoided += check_earlier(workspace, [goal.feature for goal in (*protocol.goals, *protocol.soft_goals)])
     if not isinstance(source, Engine):
         _check_reaches(workspace)
     workspace.for_robust_goals()  # so that these count as dose, and not against the time limit

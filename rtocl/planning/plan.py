@@ -34,6 +34,11 @@ from rtocl.protocol.goals import Goal
 from rtocl.risk.result import RiskResult
 
 _LONGEST_LABEL = 80
+_EARLIER = (
+    "The earlier dose is added in full, with no recovery, on the anatomy of today. Most goals and risk models were "
+    "made for a single course."
+)
+_SPOTS_NOT_ROBUST = "The new weights are not optimised under set-up and range errors. rtocl verify shows their effect."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -98,8 +103,17 @@ class Plan(Result):
 
     @cached_property
     def dose(self) -> Image:
-        """The dose in Gy of the whole course: `values[z, y, x]` and their `grid`."""
+        """The dose in Gy of the whole course: `values[z, y, x]` and their `grid`. No earlier course is in them."""
         return self.original.dose if self.variables is None else self.workspace.matrix.dose(self.variables)
+
+    @property
+    def remaining_dose(self) -> Image:
+        """That of the fractions which are not yet delivered. It is what the plan's RT Dose holds."""
+        dose, done = self.dose, self.case.delivered
+        if done is None:
+            return dose
+        rest = self.case.remaining_share * dose.values if self.is_clinical else dose.values - done.dose.values
+        return Image(dose.grid, rest)
 
     @cached_property
     def beams(self) -> tuple[TreatmentBeam, ...]:
@@ -119,6 +133,11 @@ class Plan(Result):
     def is_clinical(self) -> bool:
         """Whether its dose is the clinic's own, unchanged."""
         return self.variables is None
+
+    @property
+    def has_clinical_gaps(self) -> bool:
+        """Whether its dose ends where the clinic's does."""
+        return self.is_clinical or self.case.is_anchored
 
     @cached_property
     def original(self) -> Baseline:
@@ -163,8 +182,13 @@ class Plan(Result):
         check_fractions(fractions)
         if fractions is None or fractions == self.case.protocol.fractions:
             return self
+        if self.case.delivered or self.case.earlier:
+            raise InputError(
+                "The plan counts dose already given, each part in its own fractions. Leave out --fractions."
+            )
         baseline = self.clinical and replace(self.clinical, dose=CourseDose.of(self.clinical.dose).evenly())
-        case = replace(self.case, protocol=replace(self.case.protocol, fractions=fractions))
+        mimicked = baseline.dose if baseline else None
+        case = replace(self.case, protocol=replace(self.case.protocol, fractions=fractions), mimicked=mimicked)
         return replace(self, case=case, baseline=baseline or self.baseline)
 
     @property
@@ -246,7 +270,9 @@ class Plan(Result):
 
         def checked(goal: Goal, result: GoalResult) -> GoalResult:
             # The dose that is missing cannot mend a goal that too much dose has broken.
-            is_open = self.is_clinical and not goal.feature.metric.is_around and (result.met or not goal.caps_dose)
+            is_open = (
+                self.has_clinical_gaps and not goal.feature.metric.is_around and (result.met or not goal.caps_dose)
+            )
             found = shortfall(self.evaluator, goal.feature, self.dose) if is_open else None
             return replace(result, met=False, unknown=str(found)) if found else result
 
@@ -300,9 +326,11 @@ class Plan(Result):
     @property
     def caveats(self) -> list[str]:
         """What is known to limit the dose calculation and the plan."""
+        technique, of_earlier = self.case.technique, [_EARLIER] if self.case.earlier else []
         if self.is_clinical:
-            return []
-        technique = self.case.technique
+            return of_earlier
+        if self.case.is_anchored:
+            return [*technique.caveats, *([_SPOTS_NOT_ROBUST] if self.modality == "proton" else []), *of_earlier]
         caveats = [
             *technique.caveats,
             *(technique.engine.lung_caveats if LUNGS in self.case.patient.structures else ()),
@@ -317,7 +345,7 @@ class Plan(Result):
                 "Another dose engine and another machine made the clinical dose. So part of any gain may come from "
                 "those, and only a plan in the clinic's own system can confirm it."
             )
-        return caveats
+        return [*caveats, *of_earlier]
 
     @property
     def baseline_dose(self) -> Image | None:

@@ -15,9 +15,12 @@ from rtocl.dose.calibration import within_body
 from rtocl.dose.linear import LinearDose
 from rtocl.dose.regions import dose_region
 from rtocl.evaluation.evaluator import Evaluator
+from rtocl.evaluation.given import Given
+from rtocl.evaluation.phases import CourseDose
 from rtocl.optimisation.objective import mimicking
 from rtocl.optimisation.problem import Problem
 from rtocl.optimisation.solution import Solution
+from rtocl.patient.grid import Image
 from rtocl.planning.baseline import Baseline
 from rtocl.planning.case import Case
 from rtocl.planning.checks import Checks
@@ -74,17 +77,45 @@ class Workspace:
     @cached_property
     def matrix(self) -> LinearDose:
         """The whole dose of the variables."""
-        return self.case.technique.linear.on_top_of(self.case.fixed_dose)
+        return self._on_top(self.case.technique.linear)
+
+    @cached_property
+    def given(self) -> Given | None:
+        case = self.case
+        phased = CourseDose.of(case.mimicked) if case.is_anchored and case.mimicked else None
+        phased = phased if phased and phased.phases else None
+        is_any = case.delivered or case.earlier or phased
+        return Given(case.protocol.fractions, case.delivered, case.earlier, phased) if is_any else None
+
+    @cached_property
+    def _fixed(self) -> Image | None:
+        """d0."""
+        case = self.case
+        if not case.delivered:
+            return case.fixed_dose
+        own = case.remaining_share * case.fixed_dose.values if case.fixed_dose else 0
+        return Image(case.grid, case.delivered.dose.values + own)
+
+    def _on_top(self, linear: LinearDose) -> LinearDose:
+        return linear.times(self.case.remaining_share).on_top_of(self._fixed, self.given)
+
+    def as_course(self, values: Floats) -> Image:
+        """From the sum of all fractions of this course."""
+        dose = Image(self.case.grid, values)
+        return self.given.course(dose) if self.given else dose
 
     def problem(self, solver: str = "native") -> Problem:
         if solver not in self._problems:
             case, evaluator = self.case, self.evaluator
             case.technique.check(solver)
-            objective = mimicking(case.mimicked, case.protocol, evaluator) if case.mimicked else None
+            step_mm = case.protocol.beams.grid_mm if case.is_anchored else None
+            objective = mimicking(case.mimicked, case.protocol, evaluator, step_mm) if case.mimicked else None
             make_solver = partial(case.technique.solver, solver, case.protocol)
-            self._problems[solver] = Problem(
-                self.matrix, evaluator, case.protocol, make_solver, self.for_robust_goals(), objective
-            )
+            problem = Problem(self.matrix, evaluator, case.protocol, make_solver, self.for_robust_goals(), objective)
+            # Over parts, a corrected goal has only cutting planes for the active-set method, and they close in slowly.
+            goals = (*case.protocol.goals, *case.protocol.soft_goals)
+            is_slow = solver == "native" and self.given and any(goal.feature.metric.correction for goal in goals)
+            self._problems[solver] = problem.smooth() if is_slow else problem
         return self._problems[solver]
 
     def checks(self, baseline: Baseline) -> Checks:
@@ -102,9 +133,9 @@ class Workspace:
         grid, region = dose_region(case.patient, case.protocol.beams.grid_mm)
         read = sum(self.evaluator.sampler(name).mean_weights for name in wanted)
         voxels = region[ndimage.maximum_filter(np.reshape(read, grid.shape) > 0, 3).ravel()[region]]
-        matrix = case.matrix.on_top_of(case.fixed_dose)
-        under = partial(matrix.under, ct=within_body(case.patient), voxels=voxels)
-        self._error_matrices[wanted] = tuple(progress.each(under, case.scenarios, "Computing error scenarios"))
+        under = partial(case.matrix.under, ct=within_body(case.patient), voxels=voxels)
+        matrices = progress.each(under, case.scenarios, "Computing error scenarios")
+        self._error_matrices[wanted] = tuple(map(self._on_top, matrices))
         return self._error_matrices[wanted]
 
     def for_robust_goals(self) -> tuple[LinearDose, ...]:

@@ -45,7 +45,8 @@ class Delivery:
     """How a machine delivers the plan, and what the clinic's systems call that machine and its parts.
 
     Attributes:
-        technique: For photons: "fluence" for ideal fluences, or "imrt" or "vmat" with leaves.
+        technique: For photons: "fluence" for ideal fluences, or "imrt" or "vmat" with leaves. "clinic" changes the
+            plan of a treatment, also one of protons.
         mlc: The name of a built-in collimator, or a file.
         min_mu: For protons, the least MU a fraction of a spot that is used. `max_mu` is the greatest; 0 sets none.
     """
@@ -61,8 +62,8 @@ class Delivery:
     max_mu: float = 0.0
 
     def __post_init__(self) -> None:
-        if self.technique not in ("fluence", "imrt", "vmat"):
-            raise InputError(f"There is no delivery '{self.technique}'. Use fluence, imrt or vmat.")
+        if self.technique not in ("fluence", "imrt", "vmat", "clinic"):
+            raise InputError(f"There is no delivery '{self.technique}'. Use fluence, imrt, vmat or clinic.")
         if self.arcs not in (1, 2):
             raise InputError(f"{self.arcs} arcs are not possible. Give 1 or 2.")
         if not 0 <= self.min_mu < (self.max_mu or math.inf):

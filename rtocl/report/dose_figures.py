@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rtocl.evaluation.phases import CourseDose
 from rtocl.planning.plan import Plan
 from rtocl.report.canvas import canvas, panel
 from rtocl.report.slices import PLANES, Cut, change_limits, contour_colours, isodoses, shown_centre
@@ -83,5 +84,30 @@ def draw_difference(plan: Plan, spots: Sequence[Spot], change_gy: tuple[float, f
             scaled = figure.colorbar(image, cax=bar, label=label, orientation="horizontal")
         ticks = changes.inverse(np.linspace(0, 1, 5)).tolist()
         scaled.set_ticks(ticks, labels=[f"{tick:+.1f}" if tick else "0" for tick in ticks])
+        add_legend(figure, plan, cuts[0], colours)
+    return figure
+
+
+def draw_courses(plan: Plan, note: str) -> Figure:
+    """Through the place where the courses overlap most."""
+    own, colours = CourseDose.of(plan.dose), contour_colours(plan)
+    assert plan.case.earlier
+    assert own.total
+    doses = {"Earlier": plan.case.earlier.on(own.grid), "New": own, "Total": own.total}
+    overlap = np.minimum(own.values, doses["Earlier"].values)
+    place = own.grid.centres(np.array([overlap.argmax()]))[0] if overlap.any() else shown_centre(plan)
+    cuts = [Cut.through(plan, plane, place, [place]) for plane in ("axial", "coronal")]
+    scale, sizes = Normalize(0, own.total.values.max()), _sizes(cuts)
+    top, step = sum(height + _DOWN for _, height in sizes) + 0.7, sizes[0][0] + _ACROSS
+    title = "The earlier, the new and the total physical dose, where the courses overlap most"
+    with canvas(title, (3 * step + 2.3, top + 0.9), note, is_placed=True) as figure:
+        for cut, (width, height) in zip(cuts, sizes, strict=True):
+            for column, (label, dose) in enumerate(doses.items()):
+                axes = panel(figure, _ACROSS + step * column, top - height, width, height)
+                image = cut.draw(axes, cut.read(dose), colours, "turbo", scale, isodoses(plan))
+                _title(axes, f"{label} ({cut.title})")
+            top -= height + _DOWN
+        bar = panel(figure, _ACROSS + step, 0.85, width, 0.14)
+        figure.colorbar(image, cax=bar, label="Dose (Gy)", orientation="horizontal")
         add_legend(figure, plan, cuts[0], colours)
     return figure

@@ -6,10 +6,12 @@ from rtocl.dose.photon.control_points import ControlPoints
 from rtocl.dose.photon.engine import Fluence
 from rtocl.planning.plan import Plan
 from rtocl.report.canvas import provenance
-from rtocl.report.dose_figures import draw_difference, draw_dose
+from rtocl.report.changes import draw_changes
+from rtocl.report.dose_figures import draw_courses, draw_difference, draw_dose
 from rtocl.report.dvh import draw_dvh
 from rtocl.report.fluence import draw_apertures, draw_fluence
 from rtocl.report.spots import Spots
+from rtocl.techniques.clinic.plan import ClinicPlan
 
 
 def plan_note(plan: Plan) -> str:
@@ -22,11 +24,15 @@ def draw_plan(plan: Plan) -> dict[str, Figure]:
     note, finder = plan_note(plan), Spots(plan)
     spots = finder.of(plan)
     figures = {"dvh": draw_dvh(plan, note), "dose": draw_dose(plan, spots, note)}
-    if fluences := [beam for beam in plan.beams if isinstance(beam, Fluence)]:
+    if isinstance(technique := plan.case.technique, ClinicPlan):
+        figures |= {} if plan.variables is None else draw_changes(technique, plan.variables, note)
+    elif fluences := [beam for beam in plan.beams if isinstance(beam, Fluence)]:
         figures["fluence"] = draw_fluence(fluences, plan.case.protocol.fractions, note)
     elif shaped := [beam for beam in plan.beams if isinstance(beam, ControlPoints)]:
         figures["fluence"] = draw_apertures(shaped, plan.case.protocol.fractions, note)
     if plan.baseline_dose is not None:
         change = finder.change(plan)
         figures["dose_difference"] = draw_difference(plan, spots, (change.min(), change.max()), note)
+    if plan.case.earlier:
+        figures["courses"] = draw_courses(plan, note)
     return figures

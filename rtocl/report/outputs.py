@@ -83,9 +83,11 @@ class _PlanFolder(_Folder[Plan]):
         return draw_plan(result)
 
     def write(self, result: Plan, folder: Path) -> None:
+        plan_folder.write_plan(result, folder)
+
+    def finish(self, result: Plan, folder: Path) -> None:
         from rtocl.report.page import write_plan_report
 
-        plan_folder.write_plan(result, folder)
         write_plan_report(result, folder)
 
 

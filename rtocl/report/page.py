@@ -18,7 +18,7 @@ from rtocl.io.model_file import model_text
 from rtocl.io.protocol_file import protocol_text
 from rtocl.planning.commands import PROTOCOL_FILE, model_argument
 from rtocl.planning.plan import Plan
-from rtocl.report import charts, clinical, comparisons, review, tables, verdict, volumes
+from rtocl.report import charts, clinical, comparisons, given, review, tables, verdict, volumes
 from rtocl.report.canvas import provenance
 from rtocl.report.dvh import labelled_doses, shown_structures
 from rtocl.report.slider import slider_data, stops_of
@@ -108,6 +108,8 @@ def _write(
         plan=plan,
         tables=tables,
         clinical=clinical,
+        given=given,
+        more=[] if stops else _more(plan, folder),
         review=review,
         verdict=verdict,
         sweep=sweep,
@@ -130,6 +132,20 @@ def _write(
         plotly=get_plotlyjs(),
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def _more(plan: Plan, folder: Path) -> list[tuple[str, tables.TextTable, str]]:
+    """Further sections, each with its title, its table, and its figure if the folder has that."""
+    changed = "spots" if plan.modality == "proton" else "leaves"
+    sections = [
+        (f"The {changed} before and after", clinical.changes_table(plan), folder / f"{changed}.png"),
+        ("The earlier, the new and the total dose", given.courses_table(plan), folder / "courses.png"),
+    ]
+    return [
+        (title, table, base64.b64encode(path.read_bytes()).decode() if path.is_file() else "")
+        for title, table, path in sections
+        if table.rows
+    ]
 
 
 def _checksum(model: RiskModel) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rtocl.adaptation.sweep import Point, Sweep
 from rtocl.planning.plan import Plan
-from rtocl.report import clinical, review, tables
+from rtocl.report import clinical, given, review, tables
 from rtocl.report.dvh import shown_structures
 from rtocl.report.verdict import answers, cards_of
 
@@ -53,6 +53,7 @@ def _stop(point: Point, plan: Plan) -> dict[str, Any]:
     texts |= {f"answer {name}": text for name, text in answers(plan).items()} | {
         "review": review.heading(plan),
         "without harm": review.without_harm(plan),
+        "given": given.describe_given(plan),
         "gains": " ".join(clinical.gains(plan)),
         "next": "\n".join(clinical.next_steps(plan)),
         "facts": " ".join(tables.plan_facts(plan)),

@@ -11,7 +11,7 @@ from rtocl.evaluation.treatment import Treatment
 from rtocl.patient.patient import Patient
 from rtocl.planning.goal_result import GoalResult
 from rtocl.planning.plan import Plan
-from rtocl.report import clinical, comparisons, machines, review, tables, verdict
+from rtocl.report import clinical, comparisons, given, machines, review, tables, verdict
 from rtocl.report.spots import Spots
 from rtocl.report.tables import TextTable
 from rtocl.risk.model import RiskModel
@@ -70,8 +70,14 @@ def of_structures(subject: Patient | Treatment) -> Iterator[Block]:
     yield from subject.notes
 
 
+def _leading(plan: Plan) -> list[str]:
+    """What all other figures rest on."""
+    return list(filter(None, [given.broken_first(plan), clinical.agreement(plan), given.describe_given(plan)]))
+
+
 def of_plan(plan: Plan) -> Iterator[Block]:
     yield f"{verdict.case_line(plan)} {plan.case.protocol.describe()}\n"
+    yield from (f"{text}\n" for text in _leading(plan))
     if heading := review.heading(plan):
         lines = [*(f"- {text}" for text in review.worse_sentences(plan)), review.without_harm(plan)]
         lines += map(str, Spots(plan).largest_rise(plan))
@@ -88,8 +94,8 @@ def of_plan(plan: Plan) -> Iterator[Block]:
     yield from (f"{text}\n" for text in clinical.gains(plan))
     yield f"Goals: {verdict.goals_line(plan)}\nDelivery: {verdict.delivery_line(plan)}\n"
     yield tables.metric_table(plan)
-    if (missed := tables.missed_table(plan)).rows:
-        yield missed
+    others = tables.missed_table(plan), given.courses_table(plan), clinical.changes_table(plan)
+    yield from (table for table in others if table.rows)
     yield tables.index_table(plan)
     if plan.ideal_metrics:
         yield tables.delivery_table(plan)
@@ -199,5 +205,5 @@ def of_explanation(result: "Explanation") -> Iterator[Block]:
 
 
 def of_sweep(sweep: "Sweep") -> list[Block]:
-    lines = filter(None, [verdict.case_line(sweep.plan), review.harm_in_sweep(sweep)])
+    lines = filter(None, [verdict.case_line(sweep.plan), *_leading(sweep.plan), review.harm_in_sweep(sweep)])
     return ["\n".join(lines) + "\n", tables.sweep_table(sweep)]

@@ -22,7 +22,26 @@ from rtocl.techniques.apertures import SPARE_MM, Apertures
 _STEPS = 50
 _INSIDE_MM, _LIMIT_STIFFNESS = 1.0, 1.0
 # For the scale of the variables: the integral of a ray's squared dose along it, and of a penumbra's squared slope.
-_RAY_MM, _EDGE_PER_MM = 50.0, 0.07
+RAY_MM, EDGE_PER_MM = 50.0, 0.07
+
+
+def merit_of_dose(lagrangian: Lagrangian) -> tuple[Merit, Ints]:
+    """As a function of the dose in a lifted x; and the only voxels whose dose it reads."""
+    ((matrix, voxels),) = lagrangian.voxels.items()
+    inputs = stacked([matrix.values[voxels], lagrangian.rows])
+    inputs = inputs[:, chosen := np.unique(inputs.indices)]
+    start = lagrangian.start[chosen]
+
+    def merit(d: Floats) -> tuple[float, Floats]:
+        value, slopes = lagrangian(multiply(inputs, d - start))
+        return value, multiply_left(inputs, slopes)
+
+    return merit, chosen
+
+
+def stiffening(lagrangian: Lagrangian, core: Core) -> float:
+    """Constraints that act add to the dose's curvature, and a machine's limits have to stay as stiff as that."""
+    return max(float(lagrangian.curvatures.sum()) / (2 * core.objective.unit), 1)
 
 
 class ApertureSolver(Descent):
@@ -35,31 +54,16 @@ class ApertureSolver(Descent):
         self._curvature = 2 * float(np.sum(holding**2) / holding.sum())
 
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
-        # Constraints that act add to the dose's curvature, and the leaves' limits have to stay as stiff as that.
-        stiffer = max(float(lagrangian.curvatures.sum()) / (2 * self._core.objective.unit), 1)
-        return self._descend(*self._merit(lagrangian), lagrangian.start, stiffer, memory)
-
-    def _merit(self, lagrangian: Lagrangian) -> tuple[Merit, Ints]:
-        """As a function of the dose; and the only voxels whose dose it reads."""
-        ((matrix, voxels),) = lagrangian.voxels.items()
-        inputs = stacked([matrix.values[voxels], lagrangian.rows])
-        inputs = inputs[:, chosen := np.unique(inputs.indices)]
-        start = lagrangian.start[chosen]
-
-        def merit(d: Floats) -> tuple[float, Floats]:
-            value, slopes = lagrangian(multiply(inputs, d - start))
-            return value, multiply_left(inputs, slopes)
-
-        return merit, chosen
+        return self._descend(*merit_of_dose(lagrangian), lagrangian.start, stiffening(lagrangian, self._core), memory)
 
     def _curvatures(self, leaves: Floats, units: Floats) -> tuple[Floats, Floats]:
         """About those of the merit, in each leaf and in each segment's weight."""
         apertures, firsts = self._apertures, self._apertures.segments.firsts
         widths = np.diff(apertures.segments.fluence_grid.rows_mm)
-        of_area = self._curvature * _RAY_MM / np.prod(apertures.grid.spacing_mm)
+        of_area = self._curvature * RAY_MM / np.prod(apertures.grid.spacing_mm)
         passing = sum(np.bincount(firsts + end, units / 2, len(leaves)) for end in (0, 1)) + 0.3 * units.mean()
         areas = ((leaves[..., 1] - leaves[..., 0]) @ widths)[firsts]
-        return of_area * _EDGE_PER_MM * np.outer(passing**2, widths), of_area * (areas + 0.3 * areas.mean())
+        return of_area * EDGE_PER_MM * np.outer(passing**2, widths), of_area * (areas + 0.3 * areas.mean())
 
     def _descend(self, merit: Merit, chosen: Ints, weights: Floats, stiffer: float, memory: Lbfgs) -> Iterate:
         apertures, segments = self._apertures, self._apertures.segments

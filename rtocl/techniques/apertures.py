@@ -50,8 +50,8 @@ class Track:
     greatest_weights: tuple[float, ...]
 
 
-class _DoseOfLifted(LinearDose):
-    """It picks d out of x."""
+class DoseOfLifted(LinearDose):
+    """It reads only d of x."""
 
     def rows(self, combinations: sparse.csr_array) -> sparse.csr_array:
         return sparse.csr_array(combinations.astype(np.float32) @ self.values)
@@ -83,7 +83,7 @@ class Apertures:
         shape = voxels, count + 2 * len(self.reach_mm) * self.segments.cover.shape[1] + len(self.segments.firsts)
         pointers = np.searchsorted(self.voxels, np.arange(voxels + 1)).astype(np.int32)
         values = sparse.csr_array((np.ones(count, np.float32), np.arange(count, dtype=np.int32), pointers), shape)
-        return _DoseOfLifted(self.grid, values)
+        return DoseOfLifted(self.grid, values)
 
     def of_points(self, values: list[Any]) -> Floats:
         """From a value for each track, one for each of its control points."""

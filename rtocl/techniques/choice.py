@@ -7,16 +7,21 @@ from rtocl.dose.proton.engine import ProtonEngine
 from rtocl.patient.patient import Patient
 from rtocl.protocol.protocol import Protocol
 from rtocl.techniques.beamlets import Beamlets, GivenMatrix, LimitedSpots
+from rtocl.techniques.clinic.plan import ClinicPlan
 from rtocl.techniques.leaves import Leaves
 from rtocl.techniques.technique import Technique
 
 # Where a plan's dose comes from.
 DoseSource = Engine | DoseMatrix | OwnEngine
 
-TECHNIQUES: dict[str, type[Technique]] = {kind.name: kind for kind in (Beamlets, GivenMatrix, LimitedSpots, Leaves)}
+TECHNIQUES: dict[str, type[Technique]] = {
+    kind.name: kind for kind in (Beamlets, GivenMatrix, LimitedSpots, Leaves, ClinicPlan)
+}
 
 
 def kind_of(source: DoseSource, protocol: Protocol) -> type[Technique]:
+    if protocol.delivery.technique == ClinicPlan.name:
+        return ClinicPlan
     return Leaves if _has_leaves(source, protocol) else _beamlet_kind(source, protocol)
 
 

@@ -8,15 +8,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rtocl._runtime.arrays import Floats
+from rtocl._runtime.arrays import Floats, Ints
 from rtocl.dose.engine import Engine
 from rtocl.dose.linear import LinearDose
 from rtocl.dose.matrix import DoseMatrix
+from rtocl.dose.regions import dose_region
 from rtocl.dose.treatment_beam import TreatmentBeam
 from rtocl.errors import InputError
 from rtocl.optimisation.convex import Core
 from rtocl.optimisation.solvers import Solver, check_solver
-from rtocl.patient.grid import Grid
+from rtocl.patient.grid import Grid, Image
 from rtocl.patient.patient import Patient
 from rtocl.protocol.protocol import Protocol
 
@@ -91,6 +92,14 @@ class Technique(ABC):
     def beamlets(self) -> int:
         """Those of the ideal plan."""
         return sum(field.beamlets for field in self.matrix.fields) or self.matrix.variables
+
+    def region(self, patient: Patient, protocol: Protocol) -> tuple[Grid, Ints]:
+        """The grid and the voxels in which its engine computes."""
+        return self.linear.grid, dose_region(patient, protocol.beams.grid_mm)[1]
+
+    def from_engine(self, dose: Image) -> Floats:
+        """What a dose in that region adds on the plan's grid."""
+        return dose.values
 
     def holds(self, x: Floats) -> bool:
         """Whether an array from a file can be its x."""

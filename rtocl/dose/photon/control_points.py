@@ -67,7 +67,7 @@ class ControlPoints(TreatmentBeam):
 
     def dose(self, ct: Image, grid: Grid, voxels: Ints, density: float = 1.0) -> Floats:
         dose, pieces = np.zeros(len(voxels)), list(self.pieces())
-        if not pieces or (fluence_grid := self._fluence_grid()) is None:
+        if not pieces or (fluence_grid := fluence_grid_of(self.mlc, self.jaws_mm, self.leaves_mm)) is None:
             return dose
         gantry, jaws, leaves, weights = map(np.array, zip(*pieces, strict=True))
         angles, views = np.unique(gantry.round(3), return_inverse=True)
@@ -96,29 +96,37 @@ class ControlPoints(TreatmentBeam):
 
     def pieces(self) -> Iterator[tuple[float, Floats, Floats, float]]:
         """The segments with MU, the long ones cut up: the mean gantry and jaws, the leaves at each end, the weight."""
-        moving = self.gantry_deg, self.jaws_mm, self.leaves_mm if self.layers_mm is None else self.layers_mm
-        for k in np.flatnonzero(self.weights):
-            ends = [each[k : k + 2] for each in moving]
-            turn, jaws, leaves = (float(np.abs(b - a).max()) for a, b in ends)
-            count = max(int(np.ceil(max(turn / SEGMENT_DEG, jaws / NODE_MM, leaves / _LONGEST_MM) - 0.01)), 1)
+        for k, count in self.cuts():
+            ends = [each[k : k + 2] for each in self._moving]
             for shares in itertools.pairwise(np.linspace(0, 1, count + 1)):
                 gantry, jaw, leaf = (np.array([a + share * (b - a) for share in shares]) for a, b in ends)
                 yield float(gantry.mean()), jaw.mean(axis=0), leaf, float(self.weights[k]) / count
 
-    def _fluence_grid(self) -> FluenceGrid | None:
-        """None if the jaws are shut."""
-        (x1, _, y1, _), (_, x2, _, y2) = self.jaws_mm.min(axis=0).tolist(), self.jaws_mm.max(axis=0).tolist()
-        rows = np.unique(self.mlc.boundaries_mm.clip(y1, y2))
-        if len(rows) < 2 or x2 <= x1:
-            return None
-        # A row has one fluence along Y. So where a Y jaw moves within a wide row, that is cut into narrow ones.
-        for least, most in zip(self.jaws_mm[:, 2:].min(axis=0), self.jaws_mm[:, 2:].max(axis=0), strict=True):
-            if most - least > 0.1:
-                cuts = np.linspace(least, most, int(np.ceil((most - least) / NODE_MM)) + 1)
-                cuts = cuts[(cuts > rows[0]) & (cuts < rows[-1])]
-                rows = np.union1d(rows, cuts[np.diff(rows)[np.searchsorted(rows, cuts) - 1] > WIDEST_ROW_MM + 0.1])
-        leaves = self.leaves_mm[:, _pairs(self.mlc, rows)].clip(x1, x2)
-        return FluenceGrid(rows, (x1, x2), (float(leaves.min()), float(leaves.max())))
+    @property
+    def _moving(self) -> tuple[Floats, Floats, Floats]:
+        return self.gantry_deg, self.jaws_mm, self.leaves_mm if self.layers_mm is None else self.layers_mm
+
+    def cuts(self) -> Iterator[tuple[int, int]]:
+        """Each segment with MU, and the number of its pieces."""
+        for k in np.flatnonzero(self.weights).tolist():
+            turn, jaws, leaves = (float(np.abs(each[k + 1] - each[k]).max()) for each in self._moving)
+            yield k, max(int(np.ceil(max(turn / SEGMENT_DEG, jaws / NODE_MM, leaves / _LONGEST_MM) - 0.01)), 1)
+
+
+def fluence_grid_of(mlc: MLC, jaws_mm: Floats, leaves_mm: Floats) -> FluenceGrid | None:
+    """One that holds these control points. None if the jaws are shut."""
+    (x1, _, y1, _), (_, x2, _, y2) = jaws_mm.min(axis=0).tolist(), jaws_mm.max(axis=0).tolist()
+    rows = np.unique(mlc.boundaries_mm.clip(y1, y2))
+    if len(rows) < 2 or x2 <= x1:
+        return None
+    # A row has one fluence along Y. So where a Y jaw moves within a wide row, that is cut into narrow ones.
+    for least, most in zip(jaws_mm[:, 2:].min(axis=0), jaws_mm[:, 2:].max(axis=0), strict=True):
+        if most - least > 0.1:
+            cuts = np.linspace(least, most, int(np.ceil((most - least) / NODE_MM)) + 1)
+            cuts = cuts[(cuts > rows[0]) & (cuts < rows[-1])]
+            rows = np.union1d(rows, cuts[np.diff(rows)[np.searchsorted(rows, cuts) - 1] > WIDEST_ROW_MM + 0.1])
+    leaves = leaves_mm[:, _pairs(mlc, rows)].clip(x1, x2)
+    return FluenceGrid(rows, (x1, x2), (float(leaves.min()), float(leaves.max())))
 
 
 @dataclass(frozen=True, eq=False)

@@ -233,7 +233,7 @@ def shaped(steps: Floats, rows: Ints, factors: Floats) -> Floats:
 
 
 @kernel
-def _add_unshaped(by_shaped: Floats, rows: Ints, factors: Floats, out: Floats) -> None:
+def add_unshaped(by_shaped: Floats, rows: Ints, factors: Floats, out: Floats) -> None:
     """The gradient by the steps, from that by the `shaped` ones."""
     for j in range(len(rows)):
         total, after = 0.0, 0.0
@@ -288,4 +288,4 @@ def _backward(
                 flat[level, node] = images[node * LANES + level]
         for level in range(LANES):
             np.dot(planes[level], across[level].T, half[level * ny : (level + 1) * ny])
-        _add_unshaped(np.dot(along.T, half), rows, profile, out[view])
+        add_unshaped(np.dot(along.T, half), rows, profile, out[view])

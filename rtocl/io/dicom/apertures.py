@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydicom.dataset import Dataset
 
-from rtocl._runtime.arrays import Floats
+from rtocl._runtime.arrays import Floats, Ints
 from rtocl.dose.photon.control_points import common_opening
 from rtocl.dose.photon.machine import DEFAULT_LINAC, MLC, MLCS, OPEN_MM
 from rtocl.errors import InputError
@@ -24,20 +24,25 @@ TWO_LAYERS = replace(DEFAULT_LINAC.mlc, name="the plan's two layers of", transmi
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """As `ControlPoints` has them. Leaves along Y are read as along X, with the collimator `turn_deg` further on."""
+    """As `ControlPoints` has them. Leaves along Y are read as along X, with the collimator `turn_deg` further on.
+
+    Attributes:
+        pairs: For each [layer, row], the pair of leaves in the file. Those of a second layer follow the first's.
+    """
 
     mlc: MLC
     jaws_mm: Floats
     leaves_mm: Floats
+    pairs: Ints
     layers_mm: Floats | None = None
     turn_deg: float = 0.0
 
 
 def read_shapes(beam: Dataset, own: MLC, *, must_fit: bool) -> Shapes:
     """`own` is the machine's MLC. Unless it `must_fit`, other leaves are a built-in MLC's, or else only the plan's."""
-    positions, devices = _positions(beam), list(beam.get("BeamLimitingDeviceSequence") or [])
+    positions, devices = positions_of(beam), list(beam.get("BeamLimitingDeviceSequence") or [])
     borders = [numbers(each, "LeafPositionBoundaries") for each in devices if code(each, _KIND) in unmodelled.LEAVES]
-    kinds = _numbered([code(each, _KIND) for each in devices if code(each, _KIND) in unmodelled.LEAVES])
+    kinds = numbered([code(each, _KIND) for each in devices if code(each, _KIND) in unmodelled.LEAVES])
     if any(kind.startswith("MLC") and kind not in kinds for kind in positions) or any(len(b) < 2 for b in borders):
         raise InputError("it does not give the boundaries of its leaves. Export it again.")
     if any(np.diff(each).min() <= 0 or np.abs(each).max() > 2 * OPEN_MM for each in borders):
@@ -54,17 +59,18 @@ def read_shapes(beam: Dataset, own: MLC, *, must_fit: bool) -> Shapes:
     if not layers:
         if (furthest := np.abs(jaws).max()) > _WIDEST_MM:
             unmodelled.refuse([f"a jaw {furthest:g} mm off the axis"], f"Fields are read up to {2 * OPEN_MM:g} mm.")
-        return Shapes(_NO_LEAVES, jaws, np.tile([-OPEN_MM, OPEN_MM], (len(jaws), 1, 1)))
-    jaws = jaws.clip(-_WIDEST_MM, _WIDEST_MM)
+        return Shapes(_NO_LEAVES, jaws, np.tile([-OPEN_MM, OPEN_MM], (len(jaws), 1, 1)), np.zeros((1, 1), dtype=int))
+    jaws, pairs = jaws.clip(-_WIDEST_MM, _WIDEST_MM), np.arange(len(borders[0]) - 1)[None]
     if is_turned:  # the new X is the old Y, and the new Y the old -X
         mlc = _mlc(-borders[0][::-1], own, must_fit, UNKNOWN_LEAVES)
-        return Shapes(mlc, jaws[:, [2, 3, 1, 0]] * [1, 1, -1, -1], layers[0][:, ::-1], None, 90.0)
+        return Shapes(mlc, jaws[:, [2, 3, 1, 0]] * [1, 1, -1, -1], layers[0][:, ::-1], pairs[:, ::-1], None, 90.0)
     if len(layers) == 1:
-        return Shapes(_mlc(borders[0], own, must_fit, UNKNOWN_LEAVES), jaws, layers[0])
+        return Shapes(_mlc(borders[0], own, must_fit, UNKNOWN_LEAVES), jaws, layers[0], pairs)
     rows = np.unique(np.concatenate(borders).clip(max(b[0] for b in borders), min(b[-1] for b in borders)).round(2))
     middles = (rows[1:] + rows[:-1]) / 2
-    both = np.stack([each[:, np.searchsorted(b, middles) - 1] for each, b in zip(layers, borders, strict=True)], axis=1)
-    return Shapes(_mlc(rows, own, must_fit, TWO_LAYERS), jaws, common_opening(both), both)
+    pairs = np.array([np.searchsorted(each, middles) - 1 + k * pairs.size for k, each in enumerate(borders)])
+    both = np.concatenate(layers, axis=1)[:, pairs]
+    return Shapes(_mlc(rows, own, must_fit, TWO_LAYERS), jaws, common_opening(both), pairs, both)
 
 
 def _mlc(borders: Floats, own: MLC, must_fit: bool, unknown: MLC) -> MLC:
@@ -81,19 +87,19 @@ def _mlc(borders: Floats, own: MLC, must_fit: bool, unknown: MLC) -> MLC:
     return replace(unknown, leaf_widths_mm=tuple(widths.tolist()), offset_mm=float(borders[0] + borders[-1]) / 2)
 
 
-def _numbered(kinds: list[str]) -> list[str]:
+def numbered(kinds: list[str]) -> list[str]:
     """Some systems call both layers MLCX, and tell them apart by their order."""
     first, second = (k for k, kind in enumerate(kinds) if kind == "MLCX") if kinds.count("MLCX") == 2 else (-1, -1)
     return ["MLCX1" if k == first else "MLCX2" if k == second else kind for k, kind in enumerate(kinds)]
 
 
-def _positions(beam: Dataset) -> dict[str, list[Floats]]:
+def positions_of(beam: Dataset) -> dict[str, list[Floats]]:
     """Those of each device, at every control point."""
     held: dict[str, Floats] = {}
     states = []
     for point in points_of(beam):
         devices = point.get("BeamLimitingDevicePositionSequence") or []
-        kinds = _numbered([code(each, _KIND) for each in devices])
+        kinds = numbered([code(each, _KIND) for each in devices])
         held = held | {kind: numbers(each, "LeafJawPositions") for kind, each in zip(kinds, devices, strict=True)}
         states.append(held)
     if late := sorted(held.keys() - states[0].keys()):

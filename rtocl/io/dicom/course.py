@@ -13,7 +13,7 @@ from rtocl.io.dicom.doses import total
 from rtocl.io.dicom.export import Export, choose
 from rtocl.io.dicom.phases import parts_of, why_rivals
 from rtocl.io.dicom.plan_doses import SESSION_PARTS, PlanDose, fingerprints, is_same
-from rtocl.io.dicom.plan_facts import PlanFacts
+from rtocl.io.dicom.plan_facts import REST_NOTE, PlanFacts
 from rtocl.io.dicom.selection import Selection
 from rtocl.io.dicom.stated_doses import Reading, course_totals, readings
 from rtocl.patient.acceptance import ask
@@ -155,8 +155,15 @@ class Course:
                 finding = "The doses to be summed are in different frames of reference."
                 warnings.append(ask("frame", accepted, finding, "Choose one with --rtdose NUMBER."))
             warnings += [*self._repeats(), *self._sessions(needs_course), *self._dose_types()]
+        warnings += [f"The dose is no whole course. It says: {text}" for text in self._rest_notes]
         warnings += [f"The plan '{plan.label}' is marked as rejected." for plan in self.own_plans if plan.is_rejected]
         return list(dict.fromkeys([*warnings, *self._left_out(), *self.plans_without_dose]))
+
+    @property
+    def _rest_notes(self) -> list[str]:
+        """Those of rtocl's own doses, unless another dose is added to them."""
+        texts = [dose.first.file.text("DoseComment") for dose in self.doses]
+        return [text for text in texts if len(texts) == 1 and text.startswith(REST_NOTE.partition("{")[0])]
 
     @property
     def gaps(self) -> list[str]:
@@ -168,6 +175,8 @@ class Course:
             gaps.append("another dose is left out")
         if self.plans_without_dose:
             gaps.append("another plan has no dose here")
+        if self._rest_notes:
+            gaps.append("it lacks the fractions that were given before")
         if self._lacks_rbe:
             gaps.append("it lacks the RBE")
         if scale is None and any(dose.session_factors is None for dose in self.doses):

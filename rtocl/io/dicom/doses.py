@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +11,9 @@ from pydicom.dataset import Dataset
 from pydicom.pixels import pixel_array
 
 from rtocl._runtime import size_caps
-from rtocl._runtime.arrays import Floats
 from rtocl.errors import InputError
-from rtocl.evaluation.completeness import computed_box, read_continued
+from rtocl.evaluation.completeness import on_grid
 from rtocl.evaluation.phases import CourseDose
-from rtocl.evaluation.probe import Probe
 from rtocl.io.dicom.files import DicomFile, reading
 from rtocl.io.dicom.volumes import SAME_PLACE_MM, Stack
 from rtocl.patient.grid import Grid, Image
@@ -180,16 +178,3 @@ def total(files: Sequence[DicomFile], factors: Sequence[float]) -> CourseDose:
         values += on_grid(image, grid)
         continued += on_grid(image, grid, is_continued=True)
     return CourseDose(grid, values, continued=continued)
-
-
-def on_grid(dose: Image, grid: Grid, *, is_continued: bool = False) -> Floats:
-    """Interpolated, plane by plane to save memory. Beyond its own grid it is zero, or else continued."""
-    if dose.grid == grid and not is_continued:
-        return dose.values
-    read = (
-        partial(read_continued, dose, box=computed_box(dose))
-        if is_continued
-        else lambda points: Probe.at(dose.grid, points).read(dose.values)
-    )
-    planes = map(grid.centres, np.arange(grid.voxels).reshape(grid.size[2], -1))
-    return np.reshape([read(points) for points in planes], grid.shape)

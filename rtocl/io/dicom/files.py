@@ -138,7 +138,11 @@ def decoded(value: object) -> str:
 
 def _parse(opener: _Opener, *, pixels: bool) -> Dataset:
     with opener() as file:
-        dataset = pydicom.dcmread(file, force=True, stop_before_pixels=not pixels)
+        return with_syntax(pydicom.dcmread(file, force=True, stop_before_pixels=not pixels))
+
+
+def with_syntax(dataset: Dataset) -> Dataset:
+    """A file without a header does not state its transfer syntax."""
     if "TransferSyntaxUID" not in dataset.file_meta:
         dataset.file_meta.TransferSyntaxUID = _SYNTAXES[dataset.original_encoding]  # type: ignore[index]
     return dataset

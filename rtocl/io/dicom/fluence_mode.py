@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 
 from pydicom.dataset import Dataset
+from pydicom.tag import BaseTag
 
 from rtocl.dose.photon.machine import PhotonMachine, energy_name
 from rtocl.errors import InputError
@@ -68,7 +69,7 @@ def _stated_mode(beam: Dataset) -> str:
         for each in beam.get("PrimaryFluenceModeSequence") or []
     ]
     private = [each for item in (beam, points_of(beam)[0]) for each in _private_texts(item)]
-    said = " ".join([*modes, *(text for group, text in private if group == _VARIAN_GROUP)])
+    said = " ".join([*modes, *(text for tag, text in private if tag.group == _VARIAN_GROUP)])
     if _FFF.search(said) or any(_ONLY_FFF.fullmatch(text) for _, text in private):
         return "FFF"
     others = [mode.split()[-1] for mode in modes if mode.split()[:1] not in ([], ["STANDARD"])]
@@ -77,12 +78,17 @@ def _stated_mode(beam: Dataset) -> str:
     return others[0] if others else "STANDARD" if "STANDARD" in said else ""
 
 
-def _private_texts(item: Dataset) -> Iterator[tuple[int, str]]:
-    """With their groups. In implicit VR, a private sequence arrives as its bytes."""
+def private_mode_tags(item: Dataset) -> set[BaseTag]:
+    """Those that may state the fluence mode."""
+    return {tag for tag, text in _private_texts(item) if tag.group == _VARIAN_GROUP or _ONLY_FFF.fullmatch(text)}
+
+
+def _private_texts(item: Dataset) -> Iterator[tuple[BaseTag, str]]:
+    """With their tags. In implicit VR, a private sequence arrives as its bytes."""
     for tag in [tag for tag in item.keys() if tag.is_private and not tag.is_private_creator]:  # noqa: SIM118
         try:
             element = item[tag]
             values = [each.value for part in element.value for each in part] if element.VR == "SQ" else [element.value]
         except Exception:  # a private value that cannot be parsed says nothing
             continue
-        yield from ((tag.group, decoded(value).upper()) for value in values if isinstance(value, str | bytes))
+        yield from ((tag, decoded(value).upper()) for value in values if isinstance(value, str | bytes))

@@ -12,17 +12,26 @@ from rtocl.dose.photon.control_points import ControlPoints
 from rtocl.dose.photon.engine import PhotonEngine
 from rtocl.errors import InputError
 from rtocl.io.dicom import unmodelled
-from rtocl.io.dicom.apertures import read_shapes
+from rtocl.io.dicom.apertures import Shapes, read_shapes
 from rtocl.io.dicom.control_points import final_weight, gantry_path, geometry, is_turning, number, points_of
 from rtocl.io.dicom.fluence_mode import energy_of
 from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.wedges import read_wedge
+from rtocl.techniques.clinic.leaves import LeafBeam
 
 
 def photon_groups(
     plan: PlanFacts, engine: PhotonEngine, *, must_fit: bool = False, energies: Collection[str] = ()
 ) -> list[tuple[int, list[ControlPoints]]]:
-    """Each fraction group's fractions and beams. A beam with a motorised wedge is two: behind it, and open.
+    """Each fraction group's fractions and beams. A beam with a motorised wedge is two: behind it, and open."""
+    groups = leaf_beams(plan, engine, must_fit=must_fit, energies=energies)
+    return [(fractions, [part for beam in beams for part in beam.parts]) for fractions, beams in groups]
+
+
+def leaf_beams(
+    plan: PlanFacts, engine: PhotonEngine, *, must_fit: bool = False, energies: Collection[str] = ()
+) -> list[tuple[int, list[LeafBeam]]]:
+    """The same, with the parts of each beam together.
 
     Args:
         must_fit: Whether the plan's leaves have to be those of the engine's MLC.
@@ -32,12 +41,14 @@ def photon_groups(
     if plan.linac:  # rtocl states its modes, whatever dose rate its machine was given
         energies = [each.name for each in engine.machine.energies if each.is_flattened]
 
-    def read(beam: Dataset, meterset: float, fractions: int, position: str) -> list[ControlPoints]:
+    def read(beam: Dataset, meterset: float, fractions: int, position: str) -> LeafBeam:
         unmodelled.refuse(unmodelled.in_photon_beam(beam, engine), "Beams are read that jaws, leaves and wedges shape.")
         own = replace(engine, energy=energy_of(beam, engine.machine, energies))
-        return _beams(beam, meterset * fractions, position, own, must_fit)
+        shapes = read_shapes(beam, engine.machine.mlc, must_fit=must_fit)
+        parts = _parts(beam, meterset * fractions, geometry(beam, position), own, shapes)
+        return LeafBeam(int(beam.BeamNumber), fractions, tuple(parts), shapes.pairs)
 
-    return [(fractions, [part for own in beams for part in own]) for fractions, beams in plan.read_groups(read)]
+    return plan.read_groups(read)
 
 
 def fixed_beams(plan: PlanFacts) -> list[Beam]:
@@ -52,10 +63,9 @@ def fixed_beams(plan: PlanFacts) -> list[Beam]:
     return list({(each.gantry_deg, each.couch_deg): each for each in plan.read_beams(read)}.values())
 
 
-def _beams(beam: Dataset, course_mu: float, position: str, engine: PhotonEngine, must_fit: bool) -> list[ControlPoints]:
+def _parts(beam: Dataset, course_mu: float, placed: Beam, engine: PhotonEngine, shapes: Shapes) -> list[ControlPoints]:
     if course_mu < 0:
         raise InputError("its meterset or its number of fractions is negative. Export it again.")
-    placed, shapes = geometry(beam, position), read_shapes(beam, engine.machine.mlc, must_fit=must_fit)
     placed = replace(placed, collimator_deg=placed.collimator_deg + shapes.turn_deg)
     gantry, wedged = gantry_path(beam), read_wedge(beam)
     is_still = not any(np.ptp(each, axis=0).any() for each in (gantry, shapes.jaws_mm, shapes.leaves_mm))

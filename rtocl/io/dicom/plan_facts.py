@@ -21,6 +21,8 @@ _IMAGE_MU, _IMAGE_SHARE = 12.0, 0.05
 _SAME_ANGLE_DEG = 0.05
 # In the description of rtocl's own plans.
 GRID_NOTE, LINAC_NOTE = "Dose grid {:g} mm.", "Linac [{}]."
+# There and in their doses, if some fractions were given before.
+REST_NOTE = "Only the remaining {} of {} fractions."
 _T = TypeVar("_T")
 
 

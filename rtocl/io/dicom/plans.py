@@ -15,7 +15,7 @@ from rtocl.dose.proton.machine import ProtonMachine
 from rtocl.dose.proton.spots import Layer, ProtonField
 from rtocl.io.dicom.elements import beam_geometry, decimal, header, item, reference
 from rtocl.io.dicom.photon_beams import ideal_beam, moving_beam
-from rtocl.io.dicom.plan_facts import GRID_NOTE, LINAC_NOTE
+from rtocl.io.dicom.plan_facts import GRID_NOTE, LINAC_NOTE, REST_NOTE
 from rtocl.io.dicom.radiation import Radiation
 from rtocl.io.dicom.texts import fitted
 from rtocl.patient.patient import Study
@@ -27,7 +27,8 @@ _FWHM_PER_SIGMA = 2.3548
 
 def rt_plan(plan: Plan, study: Study, structures: Dataset, radiation: Radiation) -> Dataset:
     protocol, dataset = plan.case.protocol, header(radiation.plan_class, "RTPLAN", study)
-    group = item(FractionGroupNumber=1, NumberOfFractionsPlanned=protocol.fractions, NumberOfBrachyApplicationSetups=0)
+    fractions = plan.case.remaining_fractions
+    group = item(FractionGroupNumber=1, NumberOfFractionsPlanned=fractions, NumberOfBrachyApplicationSetups=0)
     beams, links = [], []
     for number, (beam, meterset) in enumerate(_beams(plan), start=1):
         beam.update({tag: each for tag, each in _identity(number, protocol.delivery).items() if tag not in beam})
@@ -43,7 +44,7 @@ def rt_plan(plan: Plan, study: Study, structures: Dataset, radiation: Radiation)
         item(
             RTPlanLabel="RESEARCH ONLY",
             RTPlanName=protocol.name,
-            RTPlanDescription=" ".join([RESEARCH_NOTICE, *_notes(plan), *plan.caveats]),
+            RTPlanDescription=" ".join(filter(None, [RESEARCH_NOTICE, rest_note(plan), *_notes(plan), *plan.caveats])),
             RTPlanDate=dataset.InstanceCreationDate,
             RTPlanTime=dataset.InstanceCreationTime,
             PlanIntent="RESEARCH",
@@ -56,6 +57,12 @@ def rt_plan(plan: Plan, study: Study, structures: Dataset, radiation: Radiation)
         )
     )
     return dataset
+
+
+def rest_note(plan: Plan) -> str:
+    """Empty unless some fractions are given."""
+    case = plan.case
+    return REST_NOTE.format(case.remaining_fractions, case.protocol.fractions) if case.delivered else ""
 
 
 def _notes(plan: Plan) -> list[str]:
@@ -91,7 +98,7 @@ def _prescribed(plan: Plan, structures: Dataset) -> list[Dataset]:
             DoseReferenceDescription=rois[name].ROIName,
             DoseReferenceType="TARGET",
             ReferencedROINumber=rois[name].ROINumber,
-            TargetPrescriptionDose=decimal(dose),
+            TargetPrescriptionDose=decimal(dose * plan.case.remaining_share),
         )
         for number, (name, dose) in enumerate(plan.case.protocol.targets.items(), start=1)
     ]

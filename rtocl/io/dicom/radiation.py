@@ -26,6 +26,6 @@ class Radiation:
     @classmethod
     def of(cls, plan: Plan) -> "Radiation":
         """A clinic's dose stays what it is, whichever particle the new plan is to have."""
-        if plan.is_clinical and plan.clinical:
+        if plan.has_clinical_gaps and plan.clinical:
             return cls(plan.modality == "proton", plan.clinical.dose_type)
         return cls.computed(is_ion=plan.modality == "proton")

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from rtocl._runtime.flags import flags
 from rtocl.errors import InputError
@@ -10,7 +10,7 @@ from rtocl.evaluation.prescribed import Stated
 from rtocl.evaluation.treatment import Treatment
 from rtocl.io.dicom.course import Course
 from rtocl.io.dicom.export import Export
-from rtocl.io.dicom.files import scan
+from rtocl.io.dicom.files import reading, scan
 from rtocl.io.dicom.load import read_patient
 from rtocl.io.dicom.plan_facts import PlanFacts
 from rtocl.io.dicom.reading import read_options
@@ -20,12 +20,17 @@ from rtocl.patient.patient import Patient
 
 @dataclass(frozen=True, eq=False)
 class Treated:
-    """`modality` is that of the plans or, without any, what the dose's type suggests."""
+    """`modality` is that of the plans or, without any, what the dose's type suggests.
+
+    Attributes:
+        plan_file: The bytes of the only plan, if there is one.
+    """
 
     patient: Patient
     plans: Sequence[PlanFacts]
     stated: Stated | None
     modality: str
+    plan_file: bytes = field(default=b"", repr=False)
 
     @classmethod
     def of(cls, treatment: Treatment) -> "Treated":
@@ -45,4 +50,8 @@ class Treated:
             options = (*read_options(export, chosen), *flags(doses=doses, dose_scale=chosen.dose_scale))
             plans = [plan for plan in course.own_plans if plan.is_for_treatment]
             patient = replace(patient, read_seconds=time.perf_counter() - started, read_options=options)
-            return cls(patient, plans or course.own_plans, course.stated, course.modality)
+            plans, content = plans or course.own_plans, b""
+            if len(plans) == 1:
+                with reading(plans[0].file.name), plans[0].file.opener() as file:
+                    content = file.read()
+            return cls(patient, plans, course.stated, course.modality, content)

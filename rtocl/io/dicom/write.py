@@ -15,8 +15,9 @@ from rtocl._version import RESEARCH_NOTICE
 from rtocl.io.dicom.elements import complete, decimal, header, item, reference, save
 from rtocl.io.dicom.load import SYNTHETIC_MARK
 from rtocl.io.dicom.plan_facts import PlanFacts
-from rtocl.io.dicom.plans import rt_plan
+from rtocl.io.dicom.plans import rest_note, rt_plan
 from rtocl.io.dicom.radiation import Radiation
+from rtocl.io.dicom.revised_plan import write_revised_plan
 from rtocl.io.dicom.texts import distinct_names
 from rtocl.patient.colours import colours_for
 from rtocl.patient.grid import Image
@@ -38,10 +39,15 @@ def write_plan_dicom(plan: Plan, folder: Path) -> None:
     if SYNTHETIC_WARNING in patient.warnings:
         structures.PatientComments = SYNTHETIC_MARK
     radiation = Radiation.of(plan)
-    beams = rt_plan(plan, study, structures, radiation)
+    if plan.case.is_anchored:
+        plan_uid = write_revised_plan(plan, folder / "RP.dcm")
+    else:
+        save(beams := rt_plan(plan, study, structures, radiation), folder / "RP.dcm")
+        plan_uid = beams.SOPInstanceUID
     save(structures, folder / "RS.dcm")
-    save(beams, folder / "RP.dcm")
-    save(dose_grid(plan.dose, study, radiation, beams.SOPInstanceUID), folder / "RD.dcm")
+    dose = dose_grid(plan.remaining_dose, study, radiation, plan_uid)
+    dose.DoseComment = rest_note(plan) or dose.DoseComment
+    save(dose, folder / "RD.dcm")
 
 
 def write_recomputed(dose: Image, study: Study, plan: PlanFacts, path: Path) -> None:

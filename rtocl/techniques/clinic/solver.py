@@ -1,0 +1,59 @@
+"""Steps on the Lagrangian in the changes z of a clinic's plan. With h each variable's own curvature, the merit is
+
+    Lagrangian(dose(z)) + e sum(h z^2) / 2 + the penalties of the limits that are no bounds
+
+Hundreds of variables reach each voxel. So the second term hardly resists a change in which they act together, but it
+keeps them from changes that cancel in the dose. What still exceeds a limit afterwards is cut off.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rtocl._runtime.arrays import Floats
+from rtocl.optimisation.convex import Core
+from rtocl.optimisation.lagrangian import Lagrangian
+from rtocl.optimisation.lbfgs import Iterate, Lbfgs
+from rtocl.optimisation.multipliers import Descent
+from rtocl.techniques.aperture_solver import merit_of_dose, stiffening
+
+if TYPE_CHECKING:
+    from rtocl.techniques.clinic.plan import ClinicPlan
+
+_STEPS = 20
+# e, and the stiffness of a limit on single variables, in multiples of their own curvature.
+_DAMPING, _LIMIT_STIFFNESS = 1.0, 10.0
+# A limit on a whole beam costs this many objectives, if its ratio is exceeded by 1.
+_BEAM_STIFFNESS = 1000.0
+
+
+class ClinicSolver(Descent):
+    tolerance, most_rounds = 6e-3, 24
+
+    def __init__(self, core: Core, plan: "ClinicPlan", prescription_gy: float) -> None:
+        self._core, self._plan = core, plan
+        self._least_objective = core.objective.unit * (0.01 * prescription_gy) ** 2
+        # Under fractions that are given, the matrix holds the share that is left.
+        gain = plan.output_factor * float(core.matrix.values.data.max()) / float(plan.linear.values.data.max())
+        weights = core.objective.quadratic  # without the cold spots, which do not act near the clinic's dose
+        per_mm3 = 2 * float(np.sum(weights**2) / weights.sum() / np.prod(core.matrix.grid.spacing_mm))
+        self._per_mm3 = per_mm3 * gain**2
+
+    def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
+        plan, (merit, chosen) = self._plan, merit_of_dose(lagrangian)
+        own, stiffer = self._per_mm3 * plan.curvatures, stiffening(lagrangian, self._core)
+        stiffness = plan.by_beam(_LIMIT_STIFFNESS * stiffer * own)
+        weight = _BEAM_STIFFNESS * (self._core.value(lagrangian.start) + stiffer * self._least_objective)
+
+        def whole(z: Floats) -> tuple[float, Floats]:
+            changes = plan.by_beam(z)
+            value, slopes = merit(plan.output_factor * plan.engine_dose.dose(changes, chosen))
+            gradients = plan.engine_dose.gradient(plan.output_factor * slopes, changes, chosen)
+            for k, beam in enumerate(plan.own):
+                penalty, gradient = beam.penalty(changes[k], stiffness[k], weight)
+                value, gradients[k] = value + penalty, gradients[k] + gradient
+            return value + _DAMPING * float(own @ z**2) / 2, np.concatenate(gradients) + _DAMPING * own * z
+
+        found = memory.minimise(whole, plan.changes_in(lagrangian.start), stiffer * own, *plan.bounds, _STEPS)
+        return replace(found, x=plan.lift(found.x), residual=0.0)
