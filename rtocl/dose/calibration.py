@@ -1,7 +1,7 @@
 """From Hounsfield units to what a beam meets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +39,9 @@ class Calibration:
 
     def stopping_power(self, hu: ArrayLike) -> Floats:
         return np.asarray(np.interp(np.asarray(hu), self.hu, self.density) * _ratio(self.tissues, hu))
+
+    def scaled(self, factor: float) -> "Calibration":
+        return replace(self, density=tuple(factor * each for each in self.density))
 
     def apply(self, ct: Image, density: float = 1.0) -> Medium:
         """For a CT from `within_body`. Outside the body the stopping power is zero."""

@@ -2,8 +2,9 @@
 
     minimise  f(Dx) + |Rx|^2 + sum(penalties * max(Bx - b, 0))   over  x >= 0
 
-R takes the differences of neighbouring beamlets, and the rows Bx <= b stand for the goals. A row is violated only where
-keeping it would cost more than its penalty weight. So the core always has a solution, and it shows which rows conflict.
+R takes the differences of neighbouring beamlets, or the changes of a clinic's plan. The rows Bx <= b stand for the
+goals. A row is violated only where keeping it would cost more than its penalty weight. So the core always has a
+solution, and it shows which rows conflict.
 """
 
 from abc import ABC, abstractmethod
@@ -58,6 +59,8 @@ class Core:
     def roughness(self) -> sparse.csr_array:
         """R."""
         pairs, unit = self.matrix.neighbours, sparse.eye_array(self.matrix.variables, format="csr")
+        if self.objective.damping is not None:
+            return sparse.csr_array(sparse.diags_array(np.sqrt(self.objective.damping)))
         return (unit[pairs[:, 0]] - unit[pairs[:, 1]]) * (self.smoothness / max(len(pairs), 1)) ** 0.5
 
     @cached_property

@@ -77,7 +77,7 @@ class OneSided:
 class Objective:
     """`sum(quadratic * d^2 + linear * d) + constant`, and the one-sided terms.
 
-    Of their weights, `cold_weight` is on cold spots.
+    Of their weights, `cold_weight` is on cold spots. `damping` adds `sum(damping * x^2)`, in the variables themselves.
     """
 
     quadratic: Floats
@@ -85,6 +85,7 @@ class Objective:
     constant: float
     one_sided: OneSided = field(default_factory=lambda: OneSided.joined([]))
     cold_weight: float = 0.0
+    damping: Floats | None = None
 
     @property
     def unit(self) -> float:
@@ -105,6 +106,7 @@ class Objective:
             self.constant + float(np.sum((self.quadratic * given + self.linear) * given)),
             replace(terms, thresholds=terms.thresholds - given[terms.voxels]),
             self.cold_weight,
+            self.damping,
         )
 
     @classmethod

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
+from scipy.optimize import minimize_scalar
 
 from rtocl._runtime import progress, size_caps
 from rtocl._runtime.arrays import Ints
@@ -25,6 +26,7 @@ from rtocl.protocol.protocol import Protocol
 from rtocl.techniques.clinic.changes import OwnBeam, Region
 from rtocl.techniques.clinic.leaves import LeafBeam
 from rtocl.techniques.clinic.plan import ClinicPlan, change_of_dose
+from rtocl.techniques.clinic.spots import SpotBeam
 
 OTHER_DELIVERIES = {
     "photon": "For a new plan with rtocl's beams, give --delivery fluence, imrt or vmat.",
@@ -33,6 +35,8 @@ OTHER_DELIVERIES = {
 # A change is trusted if our dose passes the gamma test in this many %, after an output factor within this range. The
 # MU of protons differ too much between machines for any range.
 _LEAST_GAMMA_PERCENT, _FACTORS = 90.0, (0.85, 1.15)
+# The range of protons is fitted within these factors on the stopping power. A smaller change than the last is none.
+_DENSITIES, _LEAST_DENSITY_CHANGE = (0.94, 1.06), 0.004
 # No change is computed where the clinic's dose is below this share of its high dose.
 _FAINT = 0.01
 # The engine's grid is the coarsest of these that gives the targets so many voxels, unless the time of a dose, which
@@ -48,13 +52,16 @@ def anchored_case(
     size_caps.check_memory(f"A dose of {dose.grid.voxels:,} voxels", VOXEL_BYTES * dose.grid.voxels, remedy)
     patient = with_overrides(patient, own[0].engine.calibration)
     grid, voxels = _region(patient, dose, grid_mm) if grid_mm else _fitting_region(patient, dose, own)
+    spots = [each for each in own if isinstance(each, SpotBeam)]
+    density = _fitted_density(patient, dose, spots) if spots else 1.0
+    own = [each.in_denser_tissue(density) for each in spots] or own
     progress.report("Computing dose")
     computed = change_of_dose(own, Region(within_body(patient), grid, voxels))
     ours = Image(grid, np.zeros(grid.shape))
     ours.values.flat[voxels] = computed.dose([0 * each.bounds[0] for each in own], np.arange(len(voxels))).clip(0)
     factor, gamma_percent, warnings = _checked(DoseAgreement(dose, ours, patient.structures), patient, own)
     has_dose = Image(dose.grid, ((dose.values > 0) & (resample(ours, dose.grid, 0) > 0)).astype(np.uint8))
-    technique = ClinicPlan(patient, tuple(own), grid, voxels, has_dose, factor, gamma_percent, computed)
+    technique = ClinicPlan(patient, tuple(own), grid, voxels, has_dose, factor, gamma_percent, density, computed)
     start = technique.start_from(())
     anchor = Image(dose.grid, dose.values - multiply(technique.linear.values, start).reshape(dose.grid.shape))
     protocol = replace(protocol, beams=replace(protocol.beams, grid_mm=grid.spacing_mm[0]))
@@ -62,9 +69,10 @@ def anchored_case(
 
 
 def describe_agreement(technique: ClinicPlan) -> str:
+    density = "" if technique.density_factor == 1 else f" and one of {technique.density_factor:g} on the stopping power"
     return (
         f"rtocl's engine repeats the clinic's dose in {technique.gamma_percent:.1f}% of the points (gamma 3%/3 mm), "
-        f"after an output factor of {technique.output_factor:.3f}. It computes only the change."
+        f"after an output factor of {technique.output_factor:.3f}{density}. It computes only the change."
     )
 
 
@@ -87,6 +95,25 @@ def _fitting_region(patient: Patient, dose: Image, own: Sequence[OwnBeam]) -> tu
             break
         spacing_mm = finer_mm
     return coarsest if spacing_mm == _SPACINGS_MM[0] else _region(patient, dose, spacing_mm)
+
+
+def _fitted_density(patient: Patient, dose: Image, beams: Sequence[SpotBeam]) -> float:
+    """The factor on the stopping power that gives our protons the clinic's range, in the least squares.
+
+    Two CT calibrations differ by some % (Paganetti, Phys Med Biol 57, 2012). No output factor mends the mm that this
+    makes at the end of the range.
+    """
+    progress.report("Fitting the range")
+    (grid, voxels), ct = _region(patient, dose, _SPACINGS_MM[0]), within_body(patient)
+    theirs, parts = resample(dose, grid, 0).ravel()[voxels], [part for each in beams for part in each.parts]
+    is_deep = ndimage.minimum_filter(patient.structure("Body").mask(grid), 3).ravel()[voxels]
+
+    def misfit(density: float) -> float:
+        ours = np.sum([each.dose(ct, grid, voxels, density) for each in parts], axis=0) * is_deep
+        return -float(ours @ theirs / max(np.linalg.norm(ours), 1e-12))
+
+    found = minimize_scalar(misfit, bounds=_DENSITIES, method="bounded", options={"xatol": _LEAST_DENSITY_CHANGE / 2}).x
+    return 1.0 if abs(found - 1) < _LEAST_DENSITY_CHANGE else round(float(found), 3)
 
 
 def _checked(agreement: DoseAgreement, patient: Patient, own: Sequence[OwnBeam]) -> tuple[float, float, list[str]]:

@@ -25,6 +25,7 @@ from rtocl.planning.baseline import Baseline
 from rtocl.planning.case import Case
 from rtocl.planning.checks import Checks
 from rtocl.planning.goal_result import GoalResult
+from rtocl.techniques.clinic.plan import ClinicPlan
 from rtocl.techniques.technique import Technique
 
 
@@ -110,6 +111,8 @@ class Workspace:
             case.technique.check(solver)
             step_mm = case.protocol.beams.grid_mm if case.is_anchored else None
             objective = mimicking(case.mimicked, case.protocol, evaluator, step_mm) if case.mimicked else None
+            if objective and isinstance(case.technique, ClinicPlan):
+                objective = case.technique.damped(objective, case.remaining_share)
             make_solver = partial(case.technique.solver, solver, case.protocol)
             problem = Problem(self.matrix, evaluator, case.protocol, make_solver, self.for_robust_goals(), objective)
             # Over parts, a corrected goal has only cutting planes for the active-set method, and they close in slowly.

@@ -7,7 +7,7 @@ As for `Leaves`, the variables are lifted to x = (k ours(z), z). So the matrix i
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -24,16 +24,19 @@ from rtocl.dose.treatment_beam import TreatmentBeam
 from rtocl.errors import InputError
 from rtocl.evaluation.probe import Probe
 from rtocl.optimisation.convex import Core
+from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.solvers import Solver
 from rtocl.patient.grid import Grid, Image
 from rtocl.patient.patient import Patient
 from rtocl.protocol.protocol import Protocol
 from rtocl.techniques.apertures import DoseOfLifted
+from rtocl.techniques.clinic import solver
 from rtocl.techniques.clinic.changes import BeamChange, ChangeOfDose, OwnBeam, Region
 from rtocl.techniques.clinic.leaves import ChangeOfLeaves, LeafBeam
-from rtocl.techniques.clinic.solver import ClinicSolver
 from rtocl.techniques.clinic.spots import ChangeOfSpots, SpotBeam
 from rtocl.techniques.technique import WITH_MACHINE_LIMITS, Need, StoredTechnique, Technique
+
+_FIT = ("output_factor", "gamma_percent", "density_factor")
 
 
 def change_of_dose(own: Sequence[OwnBeam], region: Region) -> ChangeOfDose:
@@ -49,6 +52,7 @@ class ClinicPlan(Technique):
     Attributes:
         has_dose: 1 where the clinic has computed a dose, on its own grid. Nothing changes elsewhere.
         gamma_percent: The pass rate of our dose, times the output factor, against the clinic's.
+        density_factor: For protons, that by which the engine's CT calibration is scaled to give the clinic's range.
     """
 
     name: ClassVar[str] = "clinic"
@@ -66,6 +70,7 @@ class ClinicPlan(Technique):
     has_dose: Image
     output_factor: float
     gamma_percent: float
+    density_factor: float = 1.0
     computed: ChangeOfDose | None = field(default=None, repr=False)
 
     @cached_property
@@ -74,9 +79,12 @@ class ClinicPlan(Technique):
             self.own, Region(within_body(self.patient), self.engine_grid, self.voxels)
         )
 
-    @cached_property
-    def curvatures(self) -> Floats:
-        return self.engine_dose.curvatures()
+    def damped(self, objective: Objective, share: float) -> Objective:
+        """With a price on the size of the changes, of which only a share of the fractions is left; see `solver`."""
+        weights, gain = objective.quadratic, self.output_factor * share
+        per_mm3 = float(np.sum(weights**2) / weights.sum() / np.prod(self.linear.grid.spacing_mm))
+        own = solver.DAMPING * per_mm3 * gain**2 * self.engine_dose.curvatures()
+        return replace(objective, damping=np.r_[np.zeros(len(self.voxels)), own])
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
@@ -132,7 +140,7 @@ class ClinicPlan(Technique):
         return np.array([reader[:, chosen] @ self.engine_dose.dose(changes, chosen, k) for k in range(len(self.own))])
 
     def solver(self, name: str, protocol: Protocol, core: Core) -> Solver:
-        return ClinicSolver(core, self, protocol.prescription_gy)
+        return solver.ClinicSolver(core, self, protocol.prescription_gy)
 
     def beams(self, x: Floats) -> tuple[TreatmentBeam, ...]:
         pairs = zip(self.own, self.by_beam(self.changes_in(x)), strict=True)
@@ -170,7 +178,7 @@ class ClinicPlan(Technique):
         )
 
     def limits(self, protocol: Protocol) -> dict[str, Any]:
-        return {"technique": self.name, "output_factor": self.output_factor, "gamma_percent": self.gamma_percent}
+        return {"technique": self.name} | {key: getattr(self, key) for key in _FIT}
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         beams, arrays = [], {"voxels": self.voxels, "has_dose": self.has_dose.values}
@@ -178,7 +186,7 @@ class ClinicPlan(Technique):
             data, own = beam.stored()
             beams.append({"number": beam.number, "fractions": beam.fractions, "fields": len(beam.fields), **data})
             arrays |= {f"beam{k}_{name}": values for name, values in own.items()}
-        fit = {"output_factor": self.output_factor, "gamma_percent": self.gamma_percent}
+        fit = {key: getattr(self, key) for key in _FIT}
         return {"beams": beams, "engine_grid": asdict(self.engine_grid), **fit}, arrays
 
     @classmethod
@@ -190,5 +198,4 @@ class ClinicPlan(Technique):
             own.append(kind.restored(each, arrays, stored.engine, fields[: each["fields"]]))
             fields = fields[each["fields"] :]
         grid, has_dose = Grid(**data["engine_grid"]), Image(stored.grid, stored.arrays["has_dose"])
-        fit = data["output_factor"], data["gamma_percent"]
-        return cls(stored.patient, tuple(own), grid, stored.arrays["voxels"], has_dose, *fit)
+        return cls(stored.patient, tuple(own), grid, stored.arrays["voxels"], has_dose, *(data[key] for key in _FIT))

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _STEPS = 20
 # e, and the stiffness of a limit on single variables, in multiples of their own curvature.
-_DAMPING, _LIMIT_STIFFNESS = 1.0, 10.0
+DAMPING, _LIMIT_STIFFNESS = 0.05, 10.0
 # A limit on a whole beam costs this many objectives, if its ratio is exceeded by 1.
 _BEAM_STIFFNESS = 1000.0
 
@@ -34,15 +34,12 @@ class ClinicSolver(Descent):
     def __init__(self, core: Core, plan: "ClinicPlan", prescription_gy: float) -> None:
         self._core, self._plan = core, plan
         self._least_objective = core.objective.unit * (0.01 * prescription_gy) ** 2
-        # Under fractions that are given, the matrix holds the share that is left.
-        gain = plan.output_factor * float(core.matrix.values.data.max()) / float(plan.linear.values.data.max())
-        weights = core.objective.quadratic  # without the cold spots, which do not act near the clinic's dose
-        per_mm3 = 2 * float(np.sum(weights**2) / weights.sum() / np.prod(core.matrix.grid.spacing_mm))
-        self._per_mm3 = per_mm3 * gain**2
+        assert core.objective.damping is not None
+        self._curvatures = 2 * plan.changes_in(core.objective.damping) / DAMPING
 
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
         plan, (merit, chosen) = self._plan, merit_of_dose(lagrangian)
-        own, stiffer = self._per_mm3 * plan.curvatures, stiffening(lagrangian, self._core)
+        own, stiffer = self._curvatures, stiffening(lagrangian, self._core)
         stiffness = plan.by_beam(_LIMIT_STIFFNESS * stiffer * own)
         weight = _BEAM_STIFFNESS * (self._core.value(lagrangian.start) + stiffer * self._least_objective)
 
@@ -53,7 +50,7 @@ class ClinicSolver(Descent):
             for k, beam in enumerate(plan.own):
                 penalty, gradient = beam.penalty(changes[k], stiffness[k], weight)
                 value, gradients[k] = value + penalty, gradients[k] + gradient
-            return value + _DAMPING * float(own @ z**2) / 2, np.concatenate(gradients) + _DAMPING * own * z
+            return value + DAMPING * float(own @ z**2) / 2, np.concatenate(gradients) + DAMPING * own * z
 
         found = memory.minimise(whole, plan.changes_in(lagrangian.start), stiffer * own, *plan.bounds, _STEPS)
         return replace(found, x=plan.lift(found.x), residual=0.0)

@@ -58,6 +58,12 @@ class SpotBeam(OwnBeam):
             replace(each, weights=each.weights * (1 + own)) for each, own in zip(self.parts, rises, strict=False)
         )
 
+    def in_denser_tissue(self, factor: float) -> "SpotBeam":
+        parts = (
+            each.by(replace(each.engine, calibration=each.engine.calibration.scaled(factor))) for each in self.parts
+        )
+        return replace(self, parts=tuple(parts))
+
     def change(self, z: Floats) -> BeamChange:
         units = float(self.metersets.sum()), float(self.metersets @ (1 + z))
         return BeamChange(self.number, 1 + z[np.argsort(self.places)], units)
