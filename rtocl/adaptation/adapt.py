@@ -49,7 +49,7 @@ def adapt_plan(
         if no_harm and is_lowest:
             harmless = avoider.harmless(conditions)
             answer = Answer(harmless, "native") if harmless and harmless.verdict.met else None
-        else:
+        elif not (answer := avoider.from_harmless_start(conditions, is_lowest=is_lowest)):
             plain = _as_one_model(adapter, conditions, solver) if method == "mip" else adapter.search(conditions)
             if not (plain.verdict.met or no_harm):
                 raise refusal(adapter, conditions, plain)

@@ -41,7 +41,7 @@ _DENSITIES, _LEAST_DENSITY_CHANGE = (0.94, 1.06), 0.004
 _FAINT = 0.01
 # The engine's grid is the coarsest of these that gives the targets so many voxels, unless the time of a dose, which
 # follows the voxels times the views or the entries of the spots' matrix, would then pass this.
-_SPACINGS_MM, _TARGET_VOXELS, _MOST_ENTRIES = (5.0, 4.0, 3.0, 2.5), 8000, 3e7
+_SPACINGS_MM, _TARGET_VOXELS, _MOST_ENTRIES = (5.0, 4.0, 3.0, 2.5), 2000, 3e7
 
 
 def anchored_case(

@@ -2,10 +2,10 @@
 
 Usage: python scripts/studies/twins.py BEAM_DATA DICOM OUT [CASE ...]
 
-A "clinic" makes a plan's dose with a linac that is fitted to measured scans, with other leaves, or by Monte Carlo. rtocl
-adapts that plan with its built-in linac. Then the clinic's engine computes the new RP.dcm. BEAM_DATA has agility_6mv,
-and DICOM has lung1_002, headneck_200, tg119_cshape and photon_plans. The clinics' folders stay in OUT for a next run.
-The Monte Carlo case needs pyRadMC and about 25 minutes. docs/clinical.md has the results.
+A "clinic" makes a plan's dose with a linac that is fitted to measured scans, with other leaves, or by Monte Carlo.
+rtocl adapts that plan with its built-in linac. Then the clinic's engine computes the new RP.dcm. BEAM_DATA has
+agility_6mv, and DICOM has lung1_002, headneck_200, tg119_cshape and photon_plans. The clinics' folders stay in OUT
+for a next run. The Monte Carlo case needs pyRadMC and about 25 minutes. docs/clinical.md has the results.
 """
 
 import dataclasses
@@ -118,8 +118,8 @@ def study(case: str, dicom: Path, out: Path) -> None:
     plan.save(adapted := out / case / "adapted", force=True)
     (risk,), fit = plan.risks, plan.summary()["delivery"]
     print(
-        f"\n{case}: {risk.baseline:.4f} to {risk.risk:.4f}, limit {limit.max_risk}; {time.perf_counter() - started:.0f} s; "
-        f"gamma {fit['gamma_percent']:.1f}%, factor {fit['output_factor']:.3f}",
+        f"\n{case}: {risk.baseline:.4f} to {risk.risk:.4f}, limit {limit.max_risk}; "
+        f"{time.perf_counter() - started:.0f} s; gamma {fit['gamma_percent']:.1f}%, factor {fit['output_factor']:.3f}",
         flush=True,
     )
     delivered = clinics_dose(case, folder, adapted / "dicom/RP.dcm", out).dose
