@@ -132,3 +132,10 @@ def prepared(tmp_path_factory):
 @pytest.fixture
 def checkout(prepared, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(prepared, tmp_path / "checkout"))
+
+
+@pytest.fixture(scope="session")
+def small_clinic(small_dicom, tmp_path_factory):
+    from tests.adaptation.clinics import make_clinic
+
+    return make_clinic(small_dicom, tmp_path_factory.mktemp("clinic") / "clinic")

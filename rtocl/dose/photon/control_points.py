@@ -56,7 +56,7 @@ class ControlPoints(TreatmentBeam):
 
     @property
     def is_arc(self) -> bool:
-        return bool(self.gantry_deg[0] != self.gantry_deg[-1])
+        return bool(np.ptp(self.gantry_deg))
 
     @property
     def monitor_units(self) -> float:

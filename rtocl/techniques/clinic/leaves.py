@@ -83,16 +83,16 @@ class LeafBeam(OwnBeam):
 
     def opening(self, z: Floats) -> tuple[Floats, Floats]:
         """The leaves as `ControlPoints` has them, and the factor on each segment's MU."""
-        layers = self._layers(z)
-        return layers[:, 0] if len(self.pairs) == 1 else common_opening(layers), 1 + self._split(z)[1][
-            self.limits.factors
-        ]
+        layers, factors = self._layers(z), 1 + self._split(z)[1][self.limits.factors]
+        return layers[:, 0] if len(self.pairs) == 1 else common_opening(layers), factors
 
     def gathered(self, z: Floats, by_leaves: Floats, by_factors: Floats) -> Floats:
         """A gradient by z, from that by the `opening`."""
         by_layers, (shifts, rises) = by_leaves[:, None], self._split(z)
         if len(self.pairs) > 1:
             inner = (layers := self._layers(z)) * [1, -1] == (layers * [1, -1]).max(axis=1, keepdims=True)
+            is_shut = layers[..., :1].max(axis=1, keepdims=True) > layers[..., 1:].min(axis=1, keepdims=True)
+            by_layers = np.where(is_shut, by_layers.sum(axis=3, keepdims=True) * [1, 0], by_layers)
             by_layers = by_layers * inner / inner.sum(axis=1, keepdims=True)
         places = np.arange(shifts.size).reshape(shifts.shape)[self.limits.shapes][:, self.pairs]
         by_shifts = np.bincount(places.ravel(), by_layers.ravel(), shifts.size)
@@ -113,12 +113,14 @@ class LeafBeam(OwnBeam):
     def _widths_mm(self) -> Floats:
         return open_widths(self.whole.mlc.boundaries_mm, self.whole.jaws_mm)
 
-    def _measures(self, z: Floats, rounding_mm: float) -> list[tuple[float, Floats, Floats]]:
-        """The edge metric and the travel, each with its gradient by the `opening`."""
-        (leaves, factors), weights = self.opening(z), self.whole.weights
+    def _measures(self, z: Floats, rounding_mm: float) -> list[tuple[float, Floats]]:
+        """The edge metric and the travel of the leaves that may move, each with its gradient."""
+        (leaves, factors), weights, (shifts, rises) = self.opening(z), self.whole.weights, self._split(z)
         edges, by_leaves, by_weights = edge_metric(leaves, self.whole.jaws_mm, self._widths_mm, weights * factors)
-        way, by_way = travel(leaves * (self._widths_mm.max(axis=0)[:, None] > 0), rounding_mm)
-        return [(edges, by_leaves, by_weights * weights), (way, by_way, 0 * weights)]
+        is_free = np.any(np.subtract(*self.limits.shifts_mm), axis=0)
+        way, by_ways = travel(is_free * (self.limits.ways_mm + np.diff(shifts, axis=0)), rounding_mm)
+        by_shifts = -np.diff(by_ways, axis=0, prepend=0, append=0) if len(by_ways) else 0 * shifts
+        return [(edges, self.gathered(z, by_leaves, by_weights * weights)), (way, np.r_[by_shifts.ravel(), 0 * rises])]
 
     @cached_property
     def _own_measures(self) -> dict[float, list[float]]:
@@ -141,12 +143,9 @@ class LeafBeam(OwnBeam):
         by_shifts[:-1] -= pull
         value, slope = excess_penalty(1 + float(self._shares @ rises), weight)
         value, gradient = value + float(np.sum(pull * too_fast)) / 2, np.r_[by_shifts.ravel(), slope * self._shares]
-        for (now, *slopes), first in zip(
-            self._measures(z, _ROUNDING_MM), self._own_measures[_ROUNDING_MM], strict=True
-        ):
+        for (now, slopes), first in zip(self._measures(z, _ROUNDING_MM), self._own_measures[_ROUNDING_MM], strict=True):
             more, slope = excess_penalty(now / (first + 1e-9), weight)
-            if slope:
-                value, gradient = value + more, gradient + slope / (first + 1e-9) * self.gathered(z, *slopes)
+            value, gradient = value + more, gradient + slope / (first + 1e-9) * slopes
         return value, gradient
 
     def kept(self, z: Floats) -> Floats:
@@ -167,11 +166,8 @@ class LeafBeam(OwnBeam):
         weights = np.bincount(limits.shapes, at_points(beam.weights))
         widths = np.bincount(self.pairs.ravel(), np.tile(np.diff(beam.mlc.boundaries_mm), len(self.pairs))).clip(1)
         of_leaves = EDGE_PER_MM * np.outer((weights + 0.3 * weights.mean()) ** 2, widths)
-        areas = np.sum(
-            np.diff(beam.leaves_mm.clip(beam.jaws_mm[:, None, :1], beam.jaws_mm[:, None, 1:2]))[..., 0]
-            * self._widths_mm,
-            axis=1,
-        )
+        within = beam.leaves_mm.clip(beam.jaws_mm[:, None, :1], beam.jaws_mm[:, None, 1:2])
+        areas = np.sum(np.diff(within)[..., 0] * self._widths_mm, axis=1)
         units = np.bincount(limits.factors, beam.weights)
         of_factors = np.bincount(limits.factors, beam.weights * (areas[:-1] + 0.3 * areas.mean() + 1)) * units
         return np.asarray(RAY_MM * np.r_[np.repeat(of_leaves.ravel(), 2), of_factors + 0.1 * of_factors.mean()])

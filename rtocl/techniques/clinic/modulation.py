@@ -41,10 +41,7 @@ def edge_metric(leaves_mm: Floats, jaws_mm: Floats, widths_mm: Floats, weights: 
     return value, by_leaves, ((ratios[1:] + ratios[:-1]) / 2 - value) / weights.sum()
 
 
-def travel(leaves_mm: Floats, rounding_mm: float = 0.0) -> tuple[float, Floats]:
-    """In mm. With a rounding it is smooth where a leaf stands still."""
-    ways = np.diff(leaves_mm, axis=0)
-    lengths, by_leaves = np.hypot(ways, rounding_mm), np.zeros_like(leaves_mm)
-    by_leaves[1:] += (slopes := ways / np.maximum(lengths, 1e-12))
-    by_leaves[:-1] -= slopes
-    return float(np.sum(lengths - rounding_mm)), by_leaves
+def travel(ways_mm: Floats, rounding_mm: float = 0.0) -> tuple[float, Floats]:
+    """In mm, and its gradient by the leaves' single ways. With a rounding it is smooth where a leaf stands still."""
+    lengths = np.hypot(ways_mm, rounding_mm)
+    return float(np.sum(lengths - rounding_mm)), ways_mm / np.maximum(lengths, 1e-12)
