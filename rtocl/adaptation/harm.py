@@ -110,11 +110,11 @@ class HarmAvoider:
         return None if self.worse(self.start.dose) else self._adapter.within(self._problem, self.start)
 
     def from_harmless_start(self, conditions: Conditions, *, is_lowest: bool) -> Answer | None:
-        """A clinic's own plan keeps every check, which then costs nothing until it binds. That spares a plain search."""
-        if is_lowest or not (self._avoids and self._workspace.case.is_anchored):
+        """A clinic's own plan keeps every check, which costs nothing until it binds. That spares a plain search."""
+        if is_lowest or not (self._avoids and self._workspace.case.is_anchored and self.guarded):
             return None
-        harmless = self.harmless(conditions)
-        return Answer(harmless, "native") if harmless and harmless.verdict.met else None
+        found = Search(self.guarded.explorer, conditions).run()
+        return Answer(found, "native") if found.verdict.met and not self.worse(found.found.solution.dose) else None
 
     def answer(self, conditions: Conditions, plain: Outcome, solver: str, *, is_lowest: bool = False) -> Answer:
         """From a solver's best plan within the limits. `is_lowest` if those are as low as they can be."""

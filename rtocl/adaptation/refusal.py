@@ -33,8 +33,8 @@ def refusal(adapter: Adapter, conditions: Conditions, outcome: Outcome, *, no_ha
         features = ", ".join(f"{f} {reached[f]:.2f} {f.metric.unit}" for f in dict.fromkeys(space.features))
         if (alone := given_alone(plan.workspace)) and request.sign > 0:
             risk = applied.value(applied.inputs(plan.evaluator, alone))
-            breaks = "breaks the limit, with" if risk > (request.bound or 0) else "has"
-            lines.append(f"The dose already given alone {breaks} a risk of {model.show(risk)}.")
+            if risk > (request.bound or 0):
+                lines.append(f"The dose already given alone breaks the limit, with a risk of {model.show(risk)}.")
         lines += [
             f"No plan has a {noun} of at {side} {request.bound:g} by {model.name}{together}{trusted}.",
             f"For this patient: {risk_result(space, applied, found.point).constraint}.",
@@ -48,7 +48,7 @@ def refusal(adapter: Adapter, conditions: Conditions, outcome: Outcome, *, no_ha
         *applied.warnings_for(plan.evaluator, found.solution.dose, plan.case.protocol),
     ]
     remedy = "give a larger --tolerance" if plan.clinical else "plan again with looser goals or other beams"
-    remedy += ", or a new plan with another --delivery" if plan.case.is_anchored else ""
+    remedy += " or another --delivery" if plan.case.is_anchored else ""
     remedy = "leave out --no-harm to see the price" if no_harm else remedy
     lines += [
         "That this is out of reach is proven." if proven else "The search gave up; infeasibility is not proven.",

@@ -103,7 +103,7 @@ def adapt(
             accept=source.accept or (),
             no_harm=no_harm,
             delivered=delivered,
-            **source.earlier,
+            **source.earlier(plan),
         )
         result.save(out, force=force)
     show_plan(result)
@@ -163,7 +163,7 @@ def sweep(
             accept=source.accept or (),
             no_harm=no_harm,
             delivered=delivered,
-            **source.earlier,
+            **source.earlier(plan),
         )
         result.save(out, force=force)
     show(result)

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -71,10 +71,11 @@ class FromDicom(ForAnyPatient):
     prior_fractions: options.PriorFractions = None
     prior_scale: options.PriorScale = None
 
-    @property
-    def earlier(self) -> dict[str, Any]:
-        """The keywords of an earlier course, which a saved plan takes too."""
-        return {name: getattr(self, name) for name in _OF_EARLIER}
+    def earlier(self, path: Path) -> dict[str, Any]:
+        """The keywords of an earlier course, if `open` leaves that to be added to a saved plan."""
+        from rtocl.io.staging import is_plan_folder
+
+        return {name: getattr(self, name) for name in _OF_EARLIER if is_plan_folder(path)}
 
     def plan(self, dicom: Path, baseline: str, **others: Any) -> "Plan":
         from rtocl.planning.clinical import is_clinical
@@ -88,11 +89,11 @@ class FromDicom(ForAnyPatient):
         return rtocl.plan(rtocl.load_patient(dicom, **reading), **planning, **others)
 
     def open(self, path: Path) -> "Plan":
-        """A plan folder, or the clinical dose of a DICOM folder; as yet without any `earlier` course."""
+        """A plan folder, or the clinical dose of a DICOM folder."""
         from rtocl.io.staging import is_plan_folder
 
         if path.exists() and not is_plan_folder(path):
-            return replace(self, **dict.fromkeys(_OF_EARLIER)).plan(path, "clinical")
+            return self.plan(path, "clinical")
         for name in (name for name in self.given if name not in ("accept", *_OF_EARLIER)):
             raise InputError(f"{flag(name)} is for DICOM, and {path} is a plan. Give it to rtocl plan.")
         return rtocl.load_plan(path)

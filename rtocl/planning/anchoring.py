@@ -112,7 +112,8 @@ def _fitted_density(patient: Patient, dose: Image, beams: Sequence[SpotBeam]) ->
         ours = np.sum([each.dose(ct, grid, voxels, density) for each in parts], axis=0) * is_deep
         return -float(ours @ theirs / max(np.linalg.norm(ours), 1e-12))
 
-    found = minimize_scalar(misfit, bounds=_DENSITIES, method="bounded", options={"xatol": _LEAST_DENSITY_CHANGE / 2}).x
+    with progress.listening(lambda *_: None):
+        found = minimize_scalar(misfit, bounds=_DENSITIES, options={"xatol": _LEAST_DENSITY_CHANGE}).x
     return 1.0 if abs(found - 1) < _LEAST_DENSITY_CHANGE else round(float(found), 3)
 
 

@@ -30,7 +30,9 @@ def draw_changes(technique: ClinicPlan, x: Floats, note: str) -> dict[str, Figur
 def _draw_leaves(beams: Sequence[tuple[LeafBeam, Floats]], note: str) -> Figure:
     """For each beam, the MU of its segments, and in each fifth of its shapes the one that has changed most."""
     height = 2.5 * len(beams) + 1.5
-    with canvas("The clinic's leaves and the adapted ones", (15, height), note, is_placed=True) as figure:
+    width = 4.5 + 2.1 * max(2, *(min(_APERTURES, beam.limits.shapes[-1] + 1) for beam, _ in beams))
+    title = "The clinic's leaves and the adapted ones, in mm at the isocentre"
+    with canvas(title, (width, height), note, is_placed=True) as figure:
         for row, (beam, z) in enumerate(beams):
             own, (leaves, factors), bottom = beam.whole, beam.opening(z), height - 0.5 - 2.5 * (row + 1)
             units, axes = 100 * own.weights / beam.fractions, panel(figure, 0.8, bottom + 0.2, 2.9, 1.8)
@@ -38,6 +40,8 @@ def _draw_leaves(beams: Sequence[tuple[LeafBeam, Floats]], note: str) -> Figure:
             axes.stairs(units, edges, fill=True, color="0.75")
             axes.stairs(units * factors, edges, color="black", linewidth=0.8)
             axes.set_ylabel("MU")
+            axes.locator_params("x", integer=True)
+            axes.xaxis.set_major_formatter("{x:.0f}" if not own.is_arc else lambda angle, _: f"{angle % 360:.0f}°")
             by = "gantry" if own.is_arc else "segment"
             axes.set_title(f"Beam {beam.number}: {units.sum():.1f} to {units @ factors:.1f} MU, by {by}", y=1, size=9)
             widths = open_widths(own.mlc.boundaries_mm, own.jaws_mm)

@@ -155,7 +155,8 @@ def test_a_sweep_and_a_cohort_take_it(small_clinic, baseline, tmp_path):
 @pytest.mark.parametrize(("name", "organ", "share"), [("breast_eclipse", "Heart", 0.95), ("prostate", "Rectum", 0.95)])
 def test_real_plans_are_changed_only_as_stated(real_dicom, tmp_path, name, organ, share):
     (file := tmp_path / "m.toml").write_text(
-        f'format = 1\nname = "m"\noutcome = "x"\nsource = "x"\nrisk = "logistic(0.1 * d - 2)"\n[dose]\nd = "{organ}:Dmean"'
+        f'format = 1\nname = "m"\noutcome = "x"\nsource = "x"\nrisk = "logistic(0.1 * d - 2)"\n'
+        f'[dose]\nd = "{organ}:Dmean"'
     )
     model, plan = (
         rtocl.load_model(file),
