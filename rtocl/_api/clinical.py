@@ -25,6 +25,7 @@ from rtocl.planning.given import with_earlier
 from rtocl.planning.plan import Plan
 from rtocl.protocol.protocol import BUILT_IN
 from rtocl.techniques.clinic.leaves import LeafBeam
+from rtocl.techniques.clinic.plan import ClinicPlan
 
 
 def clinical_baseline(stated: Treatment, options: PlanOptions, given: GivenOptions) -> Plan:
@@ -49,11 +50,24 @@ def clinical_baseline(stated: Treatment, options: PlanOptions, given: GivenOptio
     made = clinical_plan(
         treated.patient, treatment, treated.stated, beams, notes, protocol, engine, options.prescription, tolerance
     )
+    made = replace(made, warnings=(*made.warnings, *_of_scale(made, treatment.source[1].dose_scale)))
     made = with_earlier(made, earlier) if earlier else made
     if not isinstance(options.engine, str):
         return made  # no command can repeat it
     words = replace(options, fractions=treatment.fractions, time_limit_s=None).flags()
     return replace(made, commands=commands.clinical_commands([*treated.patient.read_options, *words, *given.flags()]))
+
+
+def _of_scale(plan: Plan, scale: float | None) -> list[str]:
+    """The output factor would hide a scale that the plan's MU do not bear out."""
+    technique = plan.case.technique
+    if not (scale and isinstance(technique, ClinicPlan)) or plan.modality == "proton":
+        return []
+    if abs(technique.output_factor / scale - 1) >= abs(technique.output_factor - 1):
+        return []
+    return [
+        f"The plan's MU fit its dose better without --dose-scale {scale:g}. RP.dcm may not give the dose of RD.dcm."
+    ]
 
 
 def _can_be_changed(treated: Treated, options: PlanOptions, fractions: int) -> bool:

@@ -14,6 +14,7 @@ from rtocl.adaptation.harm import Answer
 from rtocl.adaptation.headroom import ScaledDose
 from rtocl.adaptation.words import in_words
 from rtocl.optimisation.solution import relative_gap
+from rtocl.planning.given import uneven_rest
 from rtocl.planning.plan import Plan
 from rtocl.planning.solving import without_limits
 from rtocl.risk.applied import Applied
@@ -70,9 +71,21 @@ def assess(
             for text in each.warnings_for(plan.evaluator, plan.dose, plan.case.protocol)
         ),
         *model_notes(conditions),
+        *uneven_rest(plan),
+        *_raised_again(given, plan),
     ]
     risks = tuple(_with_certainty(each, plan) for each in risks)
     return replace(plan, risks=risks, baseline_warnings=adapter.baseline_warnings, warnings=tuple(dict.fromkeys(every)))
+
+
+def _raised_again(given: Plan, plan: Plan) -> list[str]:
+    """The gain is against the baseline. But the patient is being treated with the plan that was given."""
+    texts = []
+    for result in plan.risks if given.is_adapted and plan.case.delivered else ():
+        running = result.applied.nominal.value(result.applied.inputs(given.evaluator, given.dose))
+        if result.request.sign * (result.risk - running) > 1e-4:
+            texts.append(f"By {result.model.name}, the plan that is running is better: {result.model.show(running)}.")
+    return texts
 
 
 def _with_certainty(result: RiskResult, plan: Plan) -> RiskResult:

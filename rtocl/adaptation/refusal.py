@@ -40,6 +40,8 @@ def refusal(adapter: Adapter, conditions: Conditions, outcome: Outcome, *, no_ha
             f"For this patient: {risk_result(space, applied, found.point).constraint}.",
             f"The {best} reachable {noun} found is {model.show(value)}, at {features}.",
         ]
+        if any(each.request is request for each in plan.risks):
+            lines.append("That limit is one which the plan was adapted to before. To change it, give its model again.")
     if not verdict.trusted:
         lines.append("No plan found lies within the trust region without more dose to an organ.")
     lines += [f"Goals that bind: {'; '.join(binding)}."] if binding else []

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from rtocl.analysis.subjects import structures_of
 from rtocl.evaluation.metrics import Feature, Metric
-from rtocl.evaluation.phases import high_dose_gy
+from rtocl.evaluation.phases import CourseDose, high_dose_gy
 from rtocl.evaluation.treatment import Treatment
 from rtocl.patient.names import is_target
 from rtocl.planning.plan import Plan
@@ -20,6 +20,10 @@ def differences(first: Plan | Treatment, plan: Plan | Treatment, label: str) -> 
     warnings = []
     if _patient_id(first) != _patient_id(plan):
         warnings.append(f"{label} is of another patient ID than the first plan.")
+    if (own := _has_earlier(plan)) != _has_earlier(first):
+        warnings.append(
+            f"Only {label if own else 'the first plan'} has an earlier course in its organs' doses and risks."
+        )
     if _has_other_course(first, plan):
         warnings.append(
             f"{label} seems to have another prescription than the first plan: its high-dose region gets "
@@ -30,6 +34,10 @@ def differences(first: Plan | Treatment, plan: Plan | Treatment, label: str) -> 
         if abs(after / before - 1) > _SAME_VOLUME:
             warnings.append(f"{name} is {after:.0f} cc in {label}, and {before:.0f} cc in the first plan.")
     return warnings
+
+
+def _has_earlier(plan: Plan | Treatment) -> bool:
+    return CourseDose.of(plan.dose).total is not None
 
 
 def _course(plan: Plan | Treatment) -> str:

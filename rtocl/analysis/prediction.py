@@ -43,12 +43,13 @@ def predict(
         if isinstance(subject, Treatment):
             warnings = [*_treatment_warnings(subject, each.model), *each.input_warnings(doses)]
         else:
-            from rtocl.planning.given import check_earlier  # a treatment's risk needs nothing of planning
+            from rtocl.planning.given import check_earlier, counted  # a treatment's risk needs nothing of planning
 
             warnings = [
                 *subject.case.patient.warnings,
                 *each.warnings_for(subject.evaluator, subject.dose, subject.case.protocol),
                 *check_earlier(subject.workspace, features_of(each.model)),
+                *counted(subject.case),
             ]
         if isinstance(subject, Treatment) or subject.has_clinical_gaps:
             warnings += _clinical_warnings(subject, each.model, is_verdict=is_verdict)

@@ -21,6 +21,7 @@ from rtocl.dose.uncertainty import NO_ERROR, ErrorScenario, Uncertainty
 from rtocl.errors import InputError
 from rtocl.evaluation.gamma import Gamma
 from rtocl.patient.grid import Image
+from rtocl.planning.given import with_own_hot_spot
 from rtocl.planning.goal_result import GoalResult
 from rtocl.planning.plan import Plan
 from rtocl.protocol.goals import Goal
@@ -222,7 +223,7 @@ def verify(
     plan.case.technique.check(under_errors=True)
     if plan.clinical or not (plan.case.protocol.robustness or "GTV" in plan.case.patient.structures):
         protocol, patient = for_errors(plan.case.protocol, plan.case.patient)
-        plan = replace(plan, case=replace(plan.case, protocol=protocol, patient=patient))
+        plan = replace(plan, case=with_own_hot_spot(replace(plan.case, protocol=protocol, patient=patient)))
     engine, warnings, recomputed = plan.case.technique.engine, list(plan.warnings), None
     given = {"setup_mm": setup_mm, "range_percent": range_percent}
     uncertainty = replace(plan.case.protocol.uncertainty, **{k: v for k, v in given.items() if v is not None})

@@ -123,6 +123,9 @@ def risk(
     out: Figures = None,
     as_json: Json = False,
     force: Force = False,
+    on_top_of: Annotated[
+        Path | None, Option(metavar="PLAN", help="Add the dose that this plan has as already given.")
+    ] = None,
 ) -> None:
     """Predict the risk of each patient in a table, of a plan, or of a clinical dose in DICOM.
 
@@ -156,9 +159,10 @@ def risk(
                 dose_scale=dose_scale,
                 fractions=fractions,
             )
-        elif structure or structure_set or rtdose or ignore or accept or dose_scale:
+            read = rtocl.load_plan(on_top_of).with_given(read) if on_top_of else read
+        elif structure or structure_set or rtdose or ignore or accept or dose_scale or on_top_of:
             raise InputError(
-                "--structure, --structure-set, --rtdose, --ignore, --accept and --dose-scale "
+                "--structure, --structure-set, --rtdose, --ignore, --accept, --dose-scale and --on-top-of "
                 "choose among DICOM files. Leave them out here."
             )
         elif is_plan:

@@ -18,6 +18,9 @@ from rtocl.patient.structure import Structure
 from rtocl.patient.structure_set import origin_of
 from rtocl.patient.target_names import Evidence, read_target
 
+# How the warning starts that a dose is only the rest of a course.
+NO_WHOLE_COURSE = "The dose is no whole course."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Treatment(Printable):

@@ -8,9 +8,10 @@ import numpy as np
 
 from rtocl.errors import InfeasibleError, InputError
 from rtocl.evaluation.completeness import check_complete, on_grid
-from rtocl.evaluation.given import Delivered, Earlier
-from rtocl.evaluation.metrics import Feature
+from rtocl.evaluation.given import Delivered, Earlier, Given
+from rtocl.evaluation.metrics import Feature, Metric
 from rtocl.evaluation.phases import CourseDose
+from rtocl.evaluation.treatment import NO_WHOLE_COURSE, Treatment
 from rtocl.patient.acceptance import ask
 from rtocl.patient.grid import Image
 from rtocl.patient.names import ACCESSORIES, name_key, spelling
@@ -20,6 +21,7 @@ from rtocl.planning.case import Case
 from rtocl.planning.workspace import Workspace
 from rtocl.protocol.expressions import names_in
 from rtocl.protocol.goals import Goal
+from rtocl.protocol.tailoring import hot_spot_under_errors
 
 if TYPE_CHECKING:
     from rtocl.planning.plan import Plan
@@ -41,9 +43,17 @@ def after(case: Case, earlier: Earlier | None) -> Case:
             return any(is_organ(each) for each in (names if "&" in expression else names[:1]) if each != name)
         return not read_target(name)
 
-    return replace(
-        case, earlier=replace(earlier, organs=frozenset(map(name_key, filter(is_organ, patient.structures))))
-    )
+    organs = frozenset(map(name_key, filter(is_organ, patient.structures)))
+    return with_own_hot_spot(replace(case, earlier=replace(earlier, organs=organs)))
+
+
+def with_own_hot_spot(case: Case) -> Case:
+    """The usual cap on the body under errors is of the new course, so no organ's goal on the sum may raise it."""
+    protocol = case.protocol
+    usual = hot_spot_under_errors(protocol, protocol.goals)
+    own = hot_spot_under_errors(protocol, (goal for goal in protocol.goals if not counts_earlier(case, goal.feature)))
+    goals = tuple(own if goal == usual else goal for goal in protocol.robustness)
+    return replace(case, protocol=replace(protocol, robustness=goals))
 
 
 def counts_earlier(case: Case, feature: Feature) -> bool:
@@ -73,12 +83,12 @@ def check_earlier(workspace: Workspace, features: Iterable[Feature]) -> list[str
     if broken := broken_by_earlier(workspace, case.protocol.goals):
         remedy = "So no plan can meet it. Give a protocol whose organs' goals are for the sum of the courses."
         raise InfeasibleError(f"{describe_broken(broken)} {remedy}", proven=True, goals=tuple(map(str, broken)))
-    counted, courses = [each for each in features if counts_earlier(case, each)], case.earlier.courses
+    read, courses = [each for each in features if counts_earlier(case, each)], case.earlier.courses
     try:
-        lacking = check_complete(workspace.evaluator, counted, case.earlier.on(case.grid), case.patient.accepted)
+        lacking = check_complete(workspace.evaluator, read, case.earlier.on(case.grid), case.patient.accepted)
     except InputError as error:
         raise InputError(f"Of the earlier course: {error}") from None
-    assumed = [each.fractions for each in courses if each.is_assumed and any(f.metric.correction for f in counted)]
+    assumed = [each.fractions for each in courses if each.is_assumed and any(f.metric.correction for f in read)]
     return [
         *case.earlier.warnings,
         *(f"Of the earlier course: {text}" for text in lacking),
@@ -165,3 +175,54 @@ def given_alone(workspace: Workspace) -> Image | None:
     if not (case.delivered or case.earlier):
         return None
     return workspace.as_course(case.delivered.dose.values if case.delivered else np.zeros(case.grid.shape))
+
+
+def uneven_rest(plan: "Plan") -> list[str]:
+    """Warnings if the remaining fractions, taken alone, would fail the review of a target against the given ones."""
+    case, settings, warnings = plan.case, plan.case.protocol.review, []
+    for name in case.protocol.targets if case.delivered and not plan.is_clinical else ():
+        assert case.delivered
+        each_gy, parts = case.protocol.dose_of(name) / case.protocol.fractions, []
+        for percent, sign, allowed in ((98, -1, settings.coverage_percent), (2, 1, settings.hot_spot_percent)):
+            feature = Feature(name, Metric("D", percent))
+            before = plan.evaluator.measure(feature, case.delivered.dose) / case.delivered.fractions
+            now = plan.evaluator.measure(feature, plan.remaining_dose) / case.remaining_fractions
+            if sign * (now - before) > allowed / 100 * each_gy:
+                parts.append(f"a D{percent} of {now:.2f} Gy ({before:.2f} so far)")
+        if parts:
+            warnings.append(
+                f"Each remaining fraction gives {name} {' and '.join(parts)}. Only the sum keeps the goals, and only "
+                "if the patient lies as before. A looser limit keeps the fractions more even."
+            )
+    return warnings
+
+
+def with_given(plan: "Plan", treatment: Treatment) -> Treatment:
+    """Another dose of a plan's remaining fractions, on top of all that the plan has as given."""
+    case, fractions = plan.case, plan.case.protocol.fractions
+    if not (case.delivered or case.earlier):
+        raise InputError("That plan has no dose already given. Leave out --on-top-of.")
+    if (treatment.fractions or case.remaining_fractions) != case.remaining_fractions:
+        raise InputError(
+            f"The dose is of {treatment.fractions} fractions, and that plan has {case.remaining_fractions} left. Give "
+            "the dose of its dicom/RP.dcm."
+        )
+    warnings = [text for text in treatment.warnings if not (case.delivered and text.startswith(NO_WHOLE_COURSE))]
+    if len({treatment.patient_id, case.patient.study.attributes.get("PatientID", "")} - {""}) > 1:
+        finding = "The dose and that plan have different patient IDs."
+        warnings.append(ask("patient", treatment.accepted, finding, "Use the files of one patient."))
+    own, done = CourseDose.of(treatment.dose), case.delivered
+    if done:
+        per_fraction = done.dose.fraction_gy
+        per_fraction = None if per_fraction is None else on_grid(Image(case.grid, per_fraction), own.grid)
+        done = replace(done, dose=CourseDose(own.grid, on_grid(done.dose, own.grid), fraction_gy=per_fraction))
+    given = Given(fractions, done, case.earlier, own if own.phases else None)
+    whole = given.course(Image(own.grid, own.values + (done.dose.values if done else 0)))
+    notes = (*treatment.notes, *counted(case))
+    return replace(treatment, dose=whole, fractions=fractions, warnings=tuple(warnings), notes=notes, source=None)
+
+
+def counted(case: Case) -> list[str]:
+    """What a dose of this case holds beside its own beams'."""
+    texts = [f"The dose includes {case.delivered.fractions} fractions that are given."] if case.delivered else []
+    return texts + (["The organs' doses include an earlier course."] if case.earlier else [])

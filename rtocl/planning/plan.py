@@ -20,10 +20,12 @@ from rtocl.evaluation.fractionation import check_fractions
 from rtocl.evaluation.indices import target_indices
 from rtocl.evaluation.metrics import NEAR_MINIMUM, STANDARD_METRICS, STEREOTACTIC_METRICS, Feature, Metric
 from rtocl.evaluation.phases import CourseDose
+from rtocl.evaluation.treatment import Treatment
 from rtocl.optimisation.problem import OPTIMAL_GAP
 from rtocl.patient import algebra
 from rtocl.patient.grid import Image
 from rtocl.patient.names import LUNGS, STANDARD
+from rtocl.planning import given
 from rtocl.planning.baseline import Baseline, ClinicalBaseline
 from rtocl.planning.case import Case
 from rtocl.planning.goal_result import GoalResult
@@ -172,6 +174,10 @@ class Plan(Result):
     def modality(self) -> str:
         """That of its dose."""
         return self.clinical.modality if self.clinical and self.is_clinical else self.case.technique.engine.modality
+
+    def with_given(self, treatment: Treatment) -> Treatment:
+        """The dose of its RT Plan by another system, plus the fractions and earlier courses that it has as given."""
+        return given.with_given(self, treatment)
 
     def metric(self, structure: str, metric: str) -> float:
         """A dose metric of a structure, such as `plan.metric("Lungs-GTV", "V20")`."""

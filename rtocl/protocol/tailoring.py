@@ -277,13 +277,14 @@ def _usual_robust_goals(protocol: Protocol) -> list[Goal]:
         for goal in caps
         if goal.feature.structure not in ("Body", *protocol.targets) and not is_target(goal.feature.structure)
     ]
-    hottest = max(
-        [
-            _HOT_SPOT_UNDER_ERRORS * protocol.prescription_gy,
-            *(1.05 * goal.physical(protocol.fractions).dose for goal in caps),
-        ]
-    )
-    return [*coverage, *serial, Goal(Feature("Body", Metric("Dcc", 1)), upper=True, limit=round(hottest, 2))]
+    return [*coverage, *serial, hot_spot_under_errors(protocol, caps)]
+
+
+def hot_spot_under_errors(protocol: Protocol, goals: Iterable[Goal]) -> Goal:
+    """It leaves room above each of these goals that caps a maximum."""
+    caps = (1.05 * goal.physical(protocol.fractions).dose for goal in goals if goal.is_near_maximum)
+    hottest = max([_HOT_SPOT_UNDER_ERRORS * protocol.prescription_gy, *caps])
+    return Goal(Feature("Body", Metric("Dcc", 1)), upper=True, limit=round(hottest, 2))
 
 
 def _every_target_wanted(protocol: Protocol) -> tuple[Term, ...]:

@@ -70,11 +70,11 @@ def next_steps(plan: Plan) -> list[str]:
         return [f"Complete the dose, and ask again. This one is no verdict on the course, as {doubt}."]
     if plan.is_clinical:
         return ["The clinical plan is within the limit. Nothing needs to change."]
+    check = "rtocl risk --on-top-of THIS_PLAN" if plan.case.delivered or plan.case.earlier else "rtocl risk"
     if plan.case.is_anchored:
-        rest = " and add the dose already given" if plan.case.delivered or plan.case.earlier else ""
         return [
             "Import dicom/RP.dcm into your planning system, and compute its dose there with the MU as they are.",
-            f"Export that dose{rest}, and check it with rtocl risk. Only that result counts for the patient.",
+            f"Export that dose, and check it with {check}. Only that result counts for the patient.",
         ]
     reached, kept = goals_to_type(plan)
     margin = " The organs' are for the sum with the earlier course." if plan.case.earlier else ""
@@ -86,5 +86,5 @@ def next_steps(plan: Plan) -> list[str]:
         f"Keep the coverage and the hot spot: {'; '.join(map(str, kept))}.",
         "Or import dicom/RD.dcm of the adapted plan, with its RS.dcm and RP.dcm, as the dose to mimic.",
         *(own if plan.clinical.can_be_changed else []),
-        "Export the new plan, and check it with rtocl risk. Only that result counts for the patient.",
+        f"Export the new plan, and check it with {check}. Only that result counts for the patient.",
     ]

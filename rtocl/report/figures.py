@@ -17,7 +17,8 @@ from rtocl.techniques.clinic.plan import ClinicPlan
 def plan_note(plan: Plan) -> str:
     origin = provenance(plan.warnings, simulated=any(result.model.simulated for result in plan.risks))
     source = "as the clinic computed it" if plan.is_clinical else plan.case.technique.describe_dose()
-    return f"{origin}{plan.case_name}. Dose of the whole course: {source}."
+    earlier = " Only the organs' DVHs, and what is named so, include the earlier course." if plan.case.earlier else ""
+    return f"{origin}{plan.case_name}. Dose of the whole course: {source}.{earlier}"
 
 
 def draw_plan(plan: Plan) -> dict[str, Figure]:

@@ -155,6 +155,8 @@ def test_a_clinics_goals_rise_by_the_earlier_dose(small_clinic, prior):
     assert adapted.evaluator.measure(Feature("Lungs-GTV", Metric("Dmean")), adapted.dose.alone()) == pytest.approx(
         0.98 * own, abs=0.03
     )
+    (cap,) = (goal for goal in rtocl.verify(adapted, monte_carlo=False).robustness.goals if "D1cc" in goal.goal)
+    assert float(cap.goal.split()[-2]) < 1.2 * plan.metric("Body", "Dmax")
     with pytest.raises(rtocl.InputError, match="count twice"):
         rtocl.plan(rtocl.load_treatment(small_clinic), grid_mm=12, prior=small_clinic / "RD.dcm")
 
@@ -218,3 +220,16 @@ def test_an_earlier_dose_that_is_doubtful_is_asked_about(small_plan, prior, corr
     assert "--prior-fractions N" not in " ".join(adapted(id, corrected_model, prior_fractions=5).warnings)
     with pytest.raises(rtocl.InputError, match="count twice"):
         rtocl.adapt(small_plan, limit_at(1), prior=[prior, prior / "RD.dcm"])
+
+
+def test_an_export_of_the_rest_is_checked_on_top_of_its_plan(small_plan, prior, corrected_model, tmp_path):
+    both = rtocl.adapt(small_plan, rtocl.RiskLimit(corrected_model, 0.99), prior=prior)
+    plan = rtocl.adapt(both, rtocl.RiskLimit(corrected_model, both.risks[0].risk - 0.002), delivered=30)
+    plan.save(folder := tmp_path / "out")
+    corrected_model.save(tmp_path / "m.json")
+    result = run("risk", tmp_path / "m.json", folder / "dicom", "--on-top-of", folder, "--json")
+    assert json.loads(result.stdout)["risk"] == pytest.approx(plan.risks[0].risk, abs=1e-4)
+    assert "no whole course" not in result.stderr
+    assert "Each remaining fraction gives" in " ".join(plan.warnings)
+    with pytest.raises(rtocl.InputError, match="has 3 left"):
+        plan.with_given(rtocl.load_treatment(folder / "dicom", fractions=5))

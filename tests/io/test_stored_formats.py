@@ -9,10 +9,12 @@ import pydicom
 import pytest
 
 import rtocl
+from rtocl.io.machine_file import load_linac
 from rtocl.io.protocol_file import read_protocol
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format1"
 FORMAT_2 = ("clinical", "imrt", "vmat", "limited-spots")
+FORMAT_3 = ("own-leaves-given", "own-spots", "vmat")
 
 
 def leaves(value, path=()):
@@ -22,17 +24,20 @@ def leaves(value, path=()):
     return {key: leaf for name, each in items for key, leaf in leaves(each, (*path, name)).items()}
 
 
-@pytest.mark.parametrize("name", ["proton-adapted", "photon-baseline", *(f"../format2/{name}" for name in FORMAT_2)])
+LATER = [*(f"../format2/{name}" for name in FORMAT_2), *(f"../format3/{name}" for name in FORMAT_3)]
+
+
+@pytest.mark.parametrize("name", ["proton-adapted", "photon-baseline", *LATER])
 def test_a_plan_opens_whole(name, tmp_path):
     plan, summary = rtocl.load_plan(STORED / name), json.loads((STORED / name / "summary.json").read_text())
     stored, now = leaves(summary | {"rtocl": rtocl.__version__, "caveats": []}), leaves(plan.summary())
     for key, value in stored.items():
         assert now[key] == (pytest.approx(value, rel=1e-4, abs=1e-3) if isinstance(value, float) else value), key
     dose = pydicom.dcmread(STORED / name / "dicom" / "RD.dcm")
-    assert np.abs(dose.pixel_array * dose.DoseGridScaling - plan.dose.values).max() < 0.002
+    assert np.abs(dose.pixel_array * dose.DoseGridScaling - plan.remaining_dose.values).max() < 0.002
 
     model = rtocl.load_model("rp-quantec-2010")
-    limit = model.predict({"mld": 0.98 * plan.metric("Lungs-GTV", "Dmean")})[0]
+    limit = model.predict({"mld": (0.998 if plan.case.earlier else 0.98) * plan.metric("Lungs-GTV", "Dmean")})[0]
     rtocl.adapt(plan, rtocl.RiskLimit(model, limit)).save(tmp_path / "again")
     again = rtocl.load_plan(tmp_path / "again")
     assert [each.risk <= each.max_risk for each in again.risks] == [True] * len(
@@ -51,3 +56,8 @@ def test_a_model_predicts_what_scikit_learn_did():
 
 def test_a_protocol_is_that_of_its_plan():
     assert read_protocol(STORED / "protocol.toml") == rtocl.load_plan(STORED / "proton-adapted").case.protocol
+
+
+def test_a_linac_is_that_of_its_plan():
+    folder = STORED.with_name("format3")
+    assert load_linac(folder / "linac.toml") == rtocl.load_plan(folder / "vmat").case.technique.engine.machine

@@ -9,6 +9,7 @@ from rtocl._runtime.arrays import Floats
 from rtocl.errors import InputError, located
 from rtocl.evaluation.phases import Fractionation, fractionate
 from rtocl.evaluation.prescribed import Stated
+from rtocl.evaluation.treatment import NO_WHOLE_COURSE
 from rtocl.io.dicom.doses import total
 from rtocl.io.dicom.export import Export, choose
 from rtocl.io.dicom.phases import parts_of, why_rivals
@@ -155,7 +156,7 @@ class Course:
                 finding = "The doses to be summed are in different frames of reference."
                 warnings.append(ask("frame", accepted, finding, "Choose one with --rtdose NUMBER."))
             warnings += [*self._repeats(), *self._sessions(needs_course), *self._dose_types()]
-        warnings += [f"The dose is no whole course. It says: {text}" for text in self._rest_notes]
+        warnings += [f"{NO_WHOLE_COURSE} It says: {text}" for text in self._rest_notes]
         warnings += [f"The plan '{plan.label}' is marked as rejected." for plan in self.own_plans if plan.is_rejected]
         return list(dict.fromkeys([*warnings, *self._left_out(), *self.plans_without_dose]))
 

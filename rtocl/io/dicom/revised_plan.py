@@ -188,5 +188,6 @@ def _rename(dataset: Dataset, plan: Plan) -> None:
     dataset.InstanceCreationDate = dataset.RTPlanDate = f"{now:%Y%m%d}"
     dataset.InstanceCreationTime = dataset.RTPlanTime = f"{now:%H%M%S}"
     dataset.ApprovalStatus, dataset.RTPlanLabel = "UNAPPROVED", "RESEARCH ONLY"
-    texts = RESEARCH_NOTICE, "Adapted by rtocl.", rest_note(plan), str(dataset.get("RTPlanDescription") or "")
+    own = f"{RESEARCH_NOTICE} Adapted by rtocl."
+    texts = own, rest_note(plan), str(dataset.get("RTPlanDescription") or "").removeprefix(own).strip()
     dataset.RTPlanDescription = " ".join(filter(None, texts))[:_LONGEST_TEXT]
