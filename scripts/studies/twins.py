@@ -5,7 +5,7 @@ Usage: python scripts/studies/twins.py BEAM_DATA DICOM OUT [CASE ...]
 A "clinic" makes a plan's dose with a linac that is fitted to measured scans, with other leaves, or by Monte Carlo.
 rtocl adapts that plan with its built-in linac. Then the clinic's engine computes the new RP.dcm. BEAM_DATA has
 agility_6mv, and DICOM has lung1_002, headneck_200, tg119_cshape and photon_plans. The clinics' folders stay in OUT
-for a next run. The Monte Carlo case needs pyRadMC and about 25 minutes. docs/clinical.md has the results.
+for a next run. The Monte Carlo case needs pyRadMC and about 10 minutes. docs/own-plan.md has the results.
 """
 
 import dataclasses

@@ -156,7 +156,7 @@ def test_a_clinics_goals_rise_by_the_earlier_dose(small_clinic, prior):
         0.98 * own, abs=0.03
     )
     (cap,) = (goal for goal in rtocl.verify(adapted, monte_carlo=False).robustness.goals if "D1cc" in goal.goal)
-    assert float(cap.goal.split()[-2]) < 1.2 * plan.metric("Body", "Dmax")
+    assert float(cap.goal.split()[-2]) == 1.15 * 60 < 1.05 * plan.metric("Lungs", "D0.1cc")
     with pytest.raises(rtocl.InputError, match="count twice"):
         rtocl.plan(rtocl.load_treatment(small_clinic), grid_mm=12, prior=small_clinic / "RD.dcm")
 

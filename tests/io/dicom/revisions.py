@@ -33,9 +33,10 @@ def differences(old, new):
 def motion(plan):
     """For each beam with leaves: its MU and gantry [point], and its leaves [point, bank, pair of any layer]."""
     units = {
-        link.ReferencedBeamNumber: link.BeamMeterset for link in plan.FractionGroupSequence[0].ReferencedBeamSequence
+        link.ReferencedBeamNumber: link.get("BeamMeterset")
+        for link in plan.FractionGroupSequence[0].ReferencedBeamSequence
     }
-    for beam in plan.BeamSequence:
+    for beam in (each for each in plan.BeamSequence if "MLC" in str(each.BeamLimitingDeviceSequence)):
         held, leaves, angles = {}, [], []
         for point in beam.ControlPointSequence:
             for each in point.get("BeamLimitingDevicePositionSequence", []):
