@@ -9,6 +9,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from rtocl._runtime.forks import may_fork
 from rtocl._version import RESEARCH_NOTICE, __version__
 from rtocl.cli import adapting, checking, cohorts, explaining, learning, linacs, measuring, planning, reading, selecting
 
@@ -86,6 +87,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # Collecting garbage among the libraries' many objects takes a tenth of a command's time, most of it at the exit.
     gc.set_threshold(200_000)
+    may_fork.set(True)
     try:
         app(prog_name="rtocl")
     finally:

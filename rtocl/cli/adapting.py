@@ -27,7 +27,7 @@ from rtocl.cli.options import (
     paired,
     read_facts,
 )
-from rtocl.cli.results import say_written, show, show_plan
+from rtocl.cli.results import say_written, show, show_and_save
 from rtocl.cli.terminal import warn, working
 from rtocl.errors import InputError
 
@@ -105,9 +105,7 @@ def adapt(
             delivered=delivered,
             **source.earlier(plan),
         )
-        result.save(out, force=force)
-    show_plan(result)
-    say_written(out)
+    show_and_save(result, out, force=force)
 
 
 @with_dicom_options

@@ -8,7 +8,7 @@ from typer import Argument
 import rtocl
 from rtocl.cli.baselines import FromDicom, with_dicom_options
 from rtocl.cli.options import Baseline, Beams, Dicom, Force, Label, Out, Robust, Solver, TimeLimit, check_out, labelled
-from rtocl.cli.results import say_written, show_plan
+from rtocl.cli.results import show_and_save, show_plan
 from rtocl.cli.terminal import say, table, working
 from rtocl.errors import InputError, did_you_mean
 
@@ -52,9 +52,7 @@ def plan(
             time_limit_s=time_limit,
         )
         result = labelled(result, label)
-        result.save(out, force=force)
-    show_plan(result)
-    say_written(out)
+    show_and_save(result, out, force=force)
 
 
 def protocols(name: Annotated[str | None, Argument(metavar="[NAME]", help="A built-in protocol.")] = None) -> None:

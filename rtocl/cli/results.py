@@ -1,12 +1,13 @@
 """Results in the terminal."""
 
 import json
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rtocl._runtime.result import Printable
-from rtocl.cli.terminal import say, table, tell, warn
+from rtocl.cli.terminal import say, table, tell, warn, working
 
 if TYPE_CHECKING:
     from rtocl import Plan
@@ -32,6 +33,20 @@ def show_plan(plan: "Plan") -> None:
     warn(plan.warnings)
     for note in (*plan.case.patient.notes, *plan.caveats):
         tell(f"Note: {note}")
+
+
+def show_and_save(plan: "Plan", out: Path, *, force: bool) -> None:
+    """The answer comes first. The folder is written even if the reader of the output has gone, as `head` does."""
+    try:
+        show_plan(plan)
+        sys.stdout.flush()
+    except (BrokenPipeError, SystemExit) as error:
+        if getattr(error, "code", 1) == 1:  # Rich ends so on a broken pipe. A signal has another code
+            plan.save(out, force=force)
+        raise
+    with working():
+        plan.save(out, force=force)
+    say_written(out)
 
 
 def say_written(out: Path) -> None:

@@ -15,7 +15,6 @@ from rtocl._runtime import progress, size_caps
 from rtocl._runtime.arguments import AnyPath
 from rtocl.errors import InputError
 from rtocl.evaluation.phases import CourseDose, Phase
-from rtocl.io.dicom.write import write_plan_dicom
 from rtocl.io.engines import frozen, restored_engine, restored_field, stored_engine
 from rtocl.io.model_file import ModelData
 from rtocl.io.older_plans import upgraded
@@ -60,6 +59,8 @@ _CLINICAL_AS_IS = ("tolerance_gy", "modality", "dose_type")
 
 def write_plan(plan: Plan, folder: Path) -> None:
     """Write all but the figures into an empty folder."""
+    from rtocl.io.dicom.write import write_plan_dicom  # no answer has to wait for pydicom's import
+
     write_json(folder / "summary.json", summarise(plan))
     write_metrics(plan, folder / "metrics.csv")
     write_plan_dicom(plan, folder / "dicom")

@@ -3,12 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import shapely
+from shapely.geometry.base import BaseGeometry
 
+from rtocl._runtime.threads import in_threads
 from rtocl.patient.grid import Grid
-from rtocl.patient.structure import Slab, Structure, polygons
+from rtocl.patient.structure import NOTHING, Slab, Structure, polygons
+
+# A protocol often uses one margin in several structures.
+_expanded: WeakKeyDictionary[Structure, dict[tuple[float, Grid], Structure]] = WeakKeyDictionary()
 
 
 def union(structures: Sequence[Structure]) -> Structure:
@@ -61,20 +68,30 @@ def intersection(structure: Structure, other: Structure) -> Structure:
 
 def expand(structure: Structure, margin_mm: float, ct: Grid) -> Structure:
     """Every point within a distance of the structure, outlined on the slices of a CT."""
-    half = ct.spacing_mm[2] / 2
+    known = _expanded.setdefault(structure, {})
+    if (margin_mm, ct) not in known:
+        known[margin_mm, ct] = _expand(structure, margin_mm, ct)
+    return known[margin_mm, ct]
+
+
+def _expand(structure: Structure, margin_mm: float, ct: Grid) -> Structure:
+    half, (lower, upper) = (
+        ct.spacing_mm[2] / 2,
+        np.reshape([(s.lower_mm, s.upper_mm) for s in structure.slabs], (-1, 2)).T,
+    )
     # Buffering costs time per vertex, and contours traced from pixels have far more than their shape needs.
-    outlines = [slab.outline.simplify(0.05) for slab in structure.slabs]
-    slabs = []
-    for z in ct.axis(2).tolist():
-        heights = (max(slab.lower_mm - z, z - slab.upper_mm, 0.0) for slab in structure.slabs)
-        grown = [
-            outline.buffer(math.sqrt(margin_mm**2 - height**2))
-            for outline, height in zip(outlines, heights, strict=True)
-            if height <= margin_mm
-        ]
-        if grown:
-            slabs.append(Slab(z, z - half, z + half, polygons(shapely.union_all(grown).simplify(0.02))))
-    return Structure.of(slabs)
+    outlines = shapely.simplify([slab.outline for slab in structure.slabs], 0.05)
+
+    @cache  # the slices above and below a slab share it
+    def grown(slab: int, height_mm: float) -> BaseGeometry:
+        return outlines[slab].buffer(math.sqrt(max(margin_mm**2 - height_mm**2, 0)))
+
+    def on(z: float) -> Slab:
+        heights = np.maximum(lower - z, z - upper).clip(0)
+        near = [grown(k, round(heights[k], 9)) for k in np.flatnonzero(heights <= margin_mm).tolist()]
+        return Slab(z, z - half, z + half, polygons(shapely.union_all(near).simplify(0.02)) if near else NOTHING)
+
+    return Structure.of(in_threads([partial(on, z) for z in ct.axis(2).tolist()]))
 
 
 def on_slices(structure: Structure, heights_mm: Sequence[float]) -> Structure:
@@ -96,7 +113,7 @@ def shrink(structure: Structure, margin_mm: float) -> Structure:
             outline = outline.intersection(structure.section(slab.z_mm + height).simplify(0.05).buffer(-reach))
         return replace(slab, outline=polygons(outline))
 
-    return Structure.of(map(inner, structure.slabs))
+    return Structure.of(in_threads([partial(inner, slab) for slab in structure.slabs]))
 
 
 def own_slices(structure: Structure, margin_mm: float) -> Grid:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from rtocl._runtime import progress
 from rtocl._runtime.arguments import AnyPath
+from rtocl._runtime.forks import alongside
 from rtocl.adaptation.sweep import Sweep
 from rtocl.errors import InputError
 from rtocl.io import plan_folder, sweep_folder
@@ -60,14 +61,17 @@ class _Folder(ABC, Generic[_R]):
         check_target(Path(folder), self.contents, force=force)
 
     def save(self, result: _R, folder: AnyPath, *, force: bool) -> None:
-        from rtocl.report.canvas import write_figure
+        def draw() -> None:
+            from rtocl.report.canvas import write_figure
+
+            for name, figure in self.figures(result).items():
+                write_figure(figure, staged / f"{name}.png")
 
         with staged_folder(Path(folder), self.contents, force=force) as staged:
             progress.report("Writing the results")
-            self.write(result, staged)
-            progress.report("Drawing figures")
-            for name, figure in self.figures(result).items():
-                write_figure(figure, staged / f"{name}.png")
+            with alongside(draw):
+                self.write(result, staged)
+                progress.report("Drawing figures")
             self.finish(result, staged)
 
 
@@ -84,11 +88,23 @@ class _PlanFolder(_Folder[Plan]):
 
     def write(self, result: Plan, folder: Path) -> None:
         plan_folder.write_plan(result, folder)
+        if not self._holds_figures(result):
+            self._write_report(result, folder)
 
     def finish(self, result: Plan, folder: Path) -> None:
+        if self._holds_figures(result):
+            self._write_report(result, folder)
+
+    @staticmethod
+    def _holds_figures(plan: Plan) -> bool:
+        """Whether its report does."""
+        return plan.case.is_anchored or plan.case.earlier is not None
+
+    @staticmethod
+    def _write_report(plan: Plan, folder: Path) -> None:
         from rtocl.report.page import write_plan_report
 
-        write_plan_report(result, folder)
+        write_plan_report(plan, folder)
 
 
 class _SweepFolder(_Folder[Sweep]):

@@ -7,12 +7,12 @@ exceeds a limit afterwards is cut off, and the verdict is on the dose of those a
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from rtocl._runtime.arrays import Floats, Ints
+from rtocl._runtime.arrays import Floats
 from rtocl.dose.products import multiply, multiply_left
-from rtocl.optimisation.constraints import stacked
 from rtocl.optimisation.convex import Core
 from rtocl.optimisation.lagrangian import Lagrangian
 from rtocl.optimisation.lbfgs import Iterate, Lbfgs, Merit
@@ -23,20 +23,6 @@ _STEPS = 50
 _INSIDE_MM, _LIMIT_STIFFNESS = 1.0, 1.0
 # For the scale of the variables: the integral of a ray's squared dose along it, and of a penumbra's squared slope.
 RAY_MM, EDGE_PER_MM = 50.0, 0.07
-
-
-def merit_of_dose(lagrangian: Lagrangian) -> tuple[Merit, Ints]:
-    """As a function of the dose in a lifted x; and the only voxels whose dose it reads."""
-    ((matrix, voxels),) = lagrangian.voxels.items()
-    inputs = stacked([matrix.values[voxels], lagrangian.rows])
-    inputs = inputs[:, chosen := np.unique(inputs.indices)]
-    start = lagrangian.start[chosen]
-
-    def merit(d: Floats) -> tuple[float, Floats]:
-        value, slopes = lagrangian(multiply(inputs, d - start))
-        return value, multiply_left(inputs, slopes)
-
-    return merit, chosen
 
 
 def stiffening(lagrangian: Lagrangian, core: Core) -> float:
@@ -54,7 +40,25 @@ class ApertureSolver(Descent):
         self._curvature = 2 * float(np.sum(holding**2) / holding.sum())
 
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
-        return self._descend(*merit_of_dose(lagrangian), lagrangian.start, stiffening(lagrangian, self._core), memory)
+        return self._descend(self._merit(lagrangian), lagrangian.start, stiffening(lagrangian, self._core), memory)
+
+    def _merit(self, lagrangian: Lagrangian) -> Merit:
+        """As a function of the fluences' steps. A mean dose is linear in those, so it needs none of its voxels."""
+        apertures, views, rows = self._apertures, self._apertures.views, lagrangian.rows
+        ((matrix, voxels),) = lagrangian.voxels.items()
+        inputs = matrix.values[voxels]
+        inputs = inputs[:, chosen := np.unique(inputs.indices).astype(np.int64)]
+        start, first = lagrangian.start[chosen], apertures.segments.steps(*apertures.split(lagrangian.start))
+        own = (slice(*ends) for ends in pairwise(rows.indptr))
+        by_rows = np.array([views.gradient(rows.data[k] * 1.0, rows.indices[k].astype(np.int64)).ravel() for k in own])
+
+        def merit(steps: Floats) -> tuple[float, Floats]:
+            of_voxels = multiply(inputs, views.dose(steps, chosen) - start)
+            value, slopes = lagrangian(np.r_[of_voxels, by_rows @ (steps - first).ravel()])
+            of_rows = slopes[len(voxels) :].astype(np.float32) @ by_rows
+            return value, views.gradient(multiply_left(inputs, slopes), chosen) + of_rows.reshape(steps.shape)
+
+        return merit
 
     def _curvatures(self, leaves: Floats, units: Floats) -> tuple[Floats, Floats]:
         """About those of the merit, in each leaf and in each segment's weight."""
@@ -65,7 +69,7 @@ class ApertureSolver(Descent):
         areas = ((leaves[..., 1] - leaves[..., 0]) @ widths)[firsts]
         return of_area * EDGE_PER_MM * np.outer(passing**2, widths), of_area * (areas + 0.3 * areas.mean())
 
-    def _descend(self, merit: Merit, chosen: Ints, weights: Floats, stiffer: float, memory: Lbfgs) -> Iterate:
+    def _descend(self, merit: Merit, weights: Floats, stiffer: float, memory: Lbfgs) -> Iterate:
         apertures, segments = self._apertures, self._apertures.segments
         start, start_units = apertures.split(weights)
         (of_leaves, of_units), firsts, size = self._curvatures(start, start_units), segments.firsts, start[..., 0].size
@@ -80,8 +84,8 @@ class ApertureSolver(Descent):
 
         def whole(z: Floats) -> tuple[float, Floats]:
             leaves, units = unpacked(z)
-            value, slopes = merit(apertures.views.dose(segments.steps(leaves, units), chosen))
-            by_leaves, by_units = segments.gradient(apertures.views.gradient(slopes, chosen), leaves, units)
+            value, by_steps = merit(segments.steps(leaves, units))
+            by_leaves, by_units = segments.gradient(by_steps, leaves, units)
             way = leaves[firsts + 1] - leaves[firsts]
             beyond, too_fast = leaves - leaves.clip(lower + _INSIDE_MM, upper - _INSIDE_MM), way - way.clip(-step, step)
             value += float(np.sum(stiffness * beyond**2) + np.sum(stiffness[firsts] * too_fast**2)) / 2

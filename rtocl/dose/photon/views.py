@@ -49,6 +49,8 @@ _LEAST_BLUR_MM = 1.7
 _ENTRY, _FACTOR_STEPS, _PLACE_STEPS = LANES + 2, 16384, 128
 # So many voxels get their factors together, which lets the processor take eight at a time.
 _BLOCK = 256
+# Up to this share of the voxels are few.
+_FEW = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +142,8 @@ class Views:
         along = -np.diff(ndtr((ys[:, None] - frame.rows_mm) / high), axis=2).reshape(-1, len(frame.rows_mm) - 1)
         self._blurs = tuple(np.where(each < 1e-7, 0, each).astype(np.float32) for each in (across, along))
         self._table = np.zeros((len(beams), len(voxels) * _ENTRY), dtype=np.uint16)
+        self._last: Ints | None = None
+        self._packed: tuple[Ints, Ints] | None = None
         electrons = model.output_gy * model.contamination, model.contamination_mm
         sizes = np.array([blur, model.head_sigma_mm**2, 1 / source_mm, *electrons], dtype=np.float32)
         shared = sizes, model.lateral, (1 / sigmas).astype(np.float32), model.sources.astype(np.float32)
@@ -159,18 +163,32 @@ class Views:
         progress.report("Computing dose")
         in_threads([partial(fill, *each) for each in zip(beams, self._table, strict=True)])
 
+    def _table_of(self, chosen: Ints) -> tuple[Ints, Ints]:
+        """A table with these voxels, and their places in it. Few that are asked for again get one of their own.
+
+        The passes wait for the memory, and scattered entries would have them read most of the whole table.
+        """
+        if chosen is not self._last or len(chosen) * _ENTRY > _FEW * self._table.shape[1]:
+            self._last, self._packed = chosen, None
+            return self._table, chosen
+        if self._packed is None:
+            entries = self._table.reshape(len(self._table), -1, _ENTRY).take(chosen, axis=1)
+            self._packed = entries.reshape(len(entries), -1), np.arange(len(chosen))
+        return self._packed
+
     def dose(self, steps: Floats, chosen: Ints) -> Floats:
         with one_blas_thread():
-            given = steps, *self._profile, *self._blurs, self._table, chosen
+            given = steps, *self._profile, *self._blurs, *self._table_of(chosen)
             parts = in_parts(_forward, len(steps), *given, least=len(steps) // 6 + 1)
         return np.asarray(np.sum(parts, axis=0, dtype=float) / _FACTOR_STEPS)
 
     def gradient(self, slopes: Floats, chosen: Ints) -> Floats:
         (across, along), acting = self._blurs, np.flatnonzero(slopes)
         out = np.zeros((len(self._table), self._rows, across.shape[1]), dtype=np.float32)
-        given = chosen[acting], (slopes[acting] / _FACTOR_STEPS).astype(np.float32)
+        table, places = self._table_of(chosen)
+        given = table, places[acting], (slopes[acting] / _FACTOR_STEPS).astype(np.float32)
         with one_blas_thread():
-            in_parts(_backward, len(out), out, *self._profile, across, along, self._table, *given)
+            in_parts(_backward, len(out), out, *self._profile, across, along, *given)
         return out
 
 

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rtocl._runtime.arrays import Floats
+from rtocl._runtime.arrays import Floats, Ints
+from rtocl.dose.products import multiply, multiply_left
+from rtocl.optimisation.constraints import stacked
 from rtocl.optimisation.convex import Core
 from rtocl.optimisation.lagrangian import Lagrangian
-from rtocl.optimisation.lbfgs import Iterate, Lbfgs
+from rtocl.optimisation.lbfgs import Iterate, Lbfgs, Merit
 from rtocl.optimisation.multipliers import Descent
-from rtocl.techniques.aperture_solver import merit_of_dose, stiffening
+from rtocl.techniques.aperture_solver import stiffening
 
 if TYPE_CHECKING:
     from rtocl.techniques.clinic.plan import ClinicPlan
@@ -26,6 +28,20 @@ _STEPS = 20
 DAMPING, _LIMIT_STIFFNESS = 0.05, 10.0
 # A limit on a whole beam costs this many objectives, if its ratio is exceeded by 1.
 _BEAM_STIFFNESS = 1000.0
+
+
+def _merit_of_dose(lagrangian: Lagrangian) -> tuple[Merit, Ints]:
+    """As a function of the dose in a lifted x; and the only voxels whose dose it reads."""
+    ((matrix, voxels),) = lagrangian.voxels.items()
+    inputs = stacked([matrix.values[voxels], lagrangian.rows])
+    inputs = inputs[:, chosen := np.unique(inputs.indices)]
+    start = lagrangian.start[chosen]
+
+    def merit(d: Floats) -> tuple[float, Floats]:
+        value, slopes = lagrangian(multiply(inputs, d - start))
+        return value, multiply_left(inputs, slopes)
+
+    return merit, chosen
 
 
 class ClinicSolver(Descent):
@@ -38,7 +54,7 @@ class ClinicSolver(Descent):
         self._curvatures = 2 * plan.changes_in(core.objective.damping) / DAMPING
 
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
-        plan, (merit, chosen) = self._plan, merit_of_dose(lagrangian)
+        plan, (merit, chosen) = self._plan, _merit_of_dose(lagrangian)
         own, stiffer = self._curvatures, stiffening(lagrangian, self._core)
         stiffness = plan.by_beam(_LIMIT_STIFFNESS * stiffer * own)
         weight = _BEAM_STIFFNESS * (self._core.value(lagrangian.start) + stiffer * self._least_objective)

@@ -1,0 +1,52 @@
+"""Work in a second process, for what holds the interpreter's lock.
+
+A fork shares all that is computed, and costs no imports. It is safe only on Linux, and only in a program whose other
+threads are known. So the command line allows it, and a library call does not.
+"""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+
+from rtocl._runtime import progress
+
+may_fork = ContextVar("may_fork", default=False)
+
+
+@contextmanager
+def alongside(work: Callable[[], None]) -> Iterator[None]:
+    """When the block ends, the work is done. It may only write files, and must bear being done twice.
+
+    If the second process fails or has a warning, this one does the work again, so that the user hears of it as usual.
+    """
+    child = _started(work) if may_fork.get() and sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1 else None
+    try:
+        yield
+        is_done, child = child is not None and os.waitpid(child, 0)[1] == 0, None
+    finally:
+        if child is not None:
+            with suppress(OSError):
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)
+    if not is_done:
+        work()
+
+
+def _started(work: Callable[[], None]) -> int | None:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # our other threads sleep, or only draw the progress bar
+            if child := os.fork():
+                return child
+    except OSError:
+        return None
+    status = 1
+    try:
+        with warnings.catch_warnings(record=True) as caught, progress.listening(lambda *_: None, lambda _: None):
+            work()
+        status = int(any(issubclass(each.category, UserWarning) for each in caught))
+    finally:
+        os._exit(status)
