@@ -12,7 +12,8 @@ from rtocl._runtime.arrays import Ints
 from rtocl.dose.calibration import within_body
 from rtocl.dose.matrix import VOXEL_BYTES
 from rtocl.dose.overrides import with_overrides
-from rtocl.dose.photon.changing import sharing_views, views_of
+from rtocl.dose.photon.changing import sharing_views
+from rtocl.dose.photon.control_points import views_of
 from rtocl.dose.products import multiply
 from rtocl.dose.regions import dose_region
 from rtocl.errors import InputError

@@ -31,7 +31,10 @@ from rtocl.optimisation.gram import Gram
 from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.problem import Problem
 from rtocl.optimisation.reference import gram_of, squared_rows
+from rtocl.patient.grid import resample
 from rtocl.planning.from_protocol import make_plan
+from rtocl.techniques.apertures import Apertures
+from rtocl.techniques.tracks import lay_out
 
 TERMS = {"GTV": 66.0, "PTV": 65.0, "Lungs-GTV": 0.0, "Heart": 0.0, "SpinalCord": 0.0}
 Figures = dict[str, Any]
@@ -93,6 +96,30 @@ def kernels(patient: rtocl.Patient, folder: Path) -> Figures:
     memory = np.ones((16, 8_000_000), dtype=np.int32)
     figures["bandwidth"] = memory.nbytes / timed(lambda: in_threads([part.max for part in memory]), 5)[0]
     return figures | {"objective": solution.objective}
+
+
+def arc(patient: rtocl.Patient, folder: Path) -> Figures:
+    """One arc's dose in the whole body, and its gradient by leaves and MU. It writes the densities for the peer."""
+    protocol, engine = read_protocol("nsclc"), PhotonPencilBeam()
+    grid, voxels = dose_region(patient, 5)
+    beams = [
+        replace(beam, gantry_deg=angle) for beam in aim(patient, protocol.beams, [0])[0] for angle in range(0, 360, 30)
+    ]
+    one = replace(protocol, delivery=replace(protocol.delivery, technique="vmat", arcs=1))
+    tracks, every = lay_out(patient, one, engine, beams), np.arange(len(voxels))
+    set_up, apertures = timed(lambda: (own := Apertures(patient, engine, grid, voxels, tracks)).views and own, 2)
+    segments = apertures.segments
+    leaves = np.tile([-50.0, 50.0], (len(tracks[0].gantry_deg), len(segments.pairs), 1))
+    units = np.ones(len(segments.firsts))
+
+    def both() -> None:
+        dose = apertures.views.dose(segments.steps(leaves, units), every)
+        segments.gradient(apertures.views.gradient(2 * dose, every), leaves, units)
+
+    hu = resample(within_body(patient), grid, -1000).clip(-1000)
+    isocentre = np.subtract(tracks[0].beam.isocentre_mm, grid.origin_mm)[::-1]
+    np.savez(folder / "arc.npz", density=1 + hu / 1000, isocentre=isocentre, gantry=tracks[0].gantry_deg[1:])
+    return {"seconds": timed(both, 5)[0], "set-up": set_up, "segments": len(units)}
 
 
 def general_solvers(patient: rtocl.Patient, folder: Path, name: str) -> Figures:

@@ -1,8 +1,8 @@
-"""rtocl beside its peers and its first release, on two threads. It needs Linux, git and about half an hour.
+"""rtocl beside its peers, on two threads. It needs Linux and about half an hour.
 
 Usage: python scripts/benchmarks/speed.py LUNG HEAD_NECK [--peers PYTHON] [--only PART ...]
 
-LUNG and HEAD_NECK are DICOM folders. Without --peers, pip installs pyRadPlan into .venv-peers.
+LUNG and HEAD_NECK are DICOM folders. Without --peers, pip installs the peers into .venv-peers.
 """
 
 import argparse
@@ -21,9 +21,7 @@ from typing import Any
 import numpy as np
 
 SCRIPTS = Path(__file__).resolve().parent
-RELEASE = "f1c08b8"
-PARTS = ("general_solvers", "pyradplan", "kernels", "commands", "hard_cases", "two_searches", "scaling")
-NUMERICAL = {"numpy", "scipy", "numba", "pandas", "sklearn", "cvxpy", "matplotlib", "shapely", "pydicom"}
+PARTS = ("general_solvers", "pyradplan", "pydosert", "kernels", "hard_cases", "two_searches", "scaling")
 
 
 def peers_python() -> Path:
@@ -87,7 +85,7 @@ class Benchmark:
                 f"Two threads, {name}",
                 f"{1000 * two[name]:.1f} ms; on one {1000 * one[name]:.1f} ms",
                 f"{one[name] / two[name]:.2f}",
-                "1.6" * (name != "solve"),
+                "1.4" if name == "solve" else "",
             )
         row("Objective on one thread and on two", f"{one['objective']:.7f}; {two['objective']:.7f}", "", "")
         rate = two["gradient_bytes"] / two["gradient"]
@@ -101,7 +99,7 @@ class Benchmark:
     def general_solvers(self) -> None:
         for name in ("maragno2024", "binding goals", "head and neck"):
             found = self.job("general_solvers", name, dicom=self.head_neck if name == "head and neck" else None)
-            for peer, target in (("Clarabel", "40"), ("PIQP", "")):
+            for peer, target in (("Clarabel", "20"), ("PIQP", "")):
                 ours, theirs = (f"{found[each][1]:.4f} in {found[each][0]:.2f} s" for each in ("ours", peer))
                 work = f"{name}: {found['beamlets']} beamlets, {found['binding']} goals bind"
                 row(work, f"{ours}; {peer} {theirs}", f"{found[peer][0] / found['ours'][0]:.1f}", target)
@@ -131,41 +129,14 @@ class Benchmark:
         figures += f"pyRadPlan {peer['beamlets']} in {theirs:.1f} s, {peer['gigabytes']:.2f} GB"
         row("Matrix and solve, each with its defaults", figures, f"{theirs / ours['seconds']:.1f}", "")
 
-    def commands(self) -> None:
-        """In turns with the release, and the best of each. Both start without compiled kernels."""
-        (release := self.folder / "release-source").mkdir()
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=SCRIPTS.parents[1], capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
-        model, runs = "rp-quantec-2010", {}
-        for _ in range(4):
-            for name, source in (("now", SCRIPTS.parents[1]), ("release", release)):
-                plan, adapted = self.folder / name / "plan", self.folder / name / "adapted"
-                variables = {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": str(self.folder / f"{name}-cache")}
-                variables["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
-                for command in (
-                    ("plan", self.dicom, "--out", plan, "--force"),
-                    ("adapt", plan, "--model", model, "--max-risk", 0.055, "--out", adapted, "--force"),
-                    ("dvh", plan / "dicom/RS.dcm", plan / "dicom/RD.dcm"),
-                    ("risk", model, plan),
-                ):
-                    run = measured(sys.executable, "-m", "rtocl", *command, **variables)
-                    runs.setdefault((command[0], name), []).append((run["wall"], run["gigabytes"]))
-        for command, target in (("plan", "0.55"), ("adapt", "0.4"), ("dvh", "0.5"), ("risk", "0.5")):
-            (now, memory), (then, _) = (min(runs[command, name][1:]) for name in ("now", "release"))
-            row(
-                f"`rtocl {command}`", f"{now:.1f} s, {memory:.1f} GB; release {then:.1f} s", f"{now / then:.2f}", target
-            )
-        now, then = (runs["plan", name][0][0] for name in ("now", "release"))
-        row("The first `rtocl plan`, which compiles", f"{now:.0f} s; release {then:.0f} s", f"{now / then:.2f}", "")
-        now, then = (
-            sum(path.stat().st_size for path in (self.folder / name / "plan").rglob("*")) for name in ("now", "release")
-        )
-        row("Plan folder", f"{now / 1e6:.0f} MB; release {then / 1e6:.0f} MB", f"{now / then:.2f}", "0.4")
-        imports = subprocess.run(
-            [sys.executable, "-X", "importtime", "-m", "rtocl", "--help"], capture_output=True, text=True, check=True
-        )
-        loaded = NUMERICAL & {line.rpartition("|")[2].strip() for line in imports.stderr.splitlines()}
-        row("`rtocl --help`", f"numerical libraries: {', '.join(loaded) or 'none'}", "", "none")
+    def pydosert(self) -> None:
+        ours = self.job("arc")
+        python = (self.peers or peers_python()).absolute()
+        theirs = measured(python, SCRIPTS / "peers" / "pydosert_arc.py", self.folder / "arc.npz")
+        figures = f"{ours['seconds']:.3f} s; PyDoseRT {theirs['seconds']:.1f} s"
+        work = f"An arc's dose and gradient, {ours['segments']} segments"
+        row(work, figures, f"{theirs['seconds'] / ours['seconds']:.0f}", "300")
+        row("Its set-up", f"{ours['set-up']:.1f} s; PyDoseRT {theirs['set-up']:.1f} s", "", "")
 
     def hard_cases(self) -> None:
         found = self.job("hard_cases")

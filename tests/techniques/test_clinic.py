@@ -105,8 +105,7 @@ def test_the_file_has_the_dose_that_was_optimised(kind):
         dose_of(read(new)) - dose_of([beam]),
     )
     assert np.abs(delivered).max() > 0.05
-    # Segments within 4 degrees share a view, which blurs a change that is random from one to the next.
-    assert np.linalg.norm(promised - delivered) < (0.08 if "arc" in kind else 0.03) * np.linalg.norm(delivered)
+    assert np.linalg.norm(promised - delivered) < 0.03 * np.linalg.norm(delivered)
 
 
 @pytest.mark.parametrize("kind", KINDS)

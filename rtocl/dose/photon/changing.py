@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl.dose.photon.control_points import SEGMENT_DEG, ControlPoints, Segments, fluence_grid_of
+from rtocl.dose.photon.control_points import ControlPoints, Segments, fluence_grid_of, views_of
 from rtocl.dose.photon.views import add_unshaped, shaped
 from rtocl.patient.grid import Grid, Image
 
@@ -18,13 +18,6 @@ def sharing_views(beams: Sequence[ControlPoints]) -> list[list[int]]:
         is_alone = each.wedge or not each.is_arc
         groups.setdefault(number if is_alone else (each.engine, replace(each.beam, gantry_deg=0)), []).append(number)
     return list(groups.values())
-
-
-def views_of(gantry_deg: Floats) -> tuple[Floats, Ints]:
-    """An angle for each `SEGMENT_DEG` in which there are any, and the one that stands for each of these."""
-    angles = (gantry_deg + 0.5) % 360  # so that no usual angle lies on a border
-    _, views = np.unique(angles // SEGMENT_DEG, return_inverse=True)
-    return (np.bincount(views, angles) / np.bincount(views) - 0.5).round(3), views
 
 
 class ChangingDose:

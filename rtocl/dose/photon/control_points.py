@@ -1,7 +1,7 @@
 """From the control points of a beam to its fluence and its dose.
 
 Between two control points everything moves evenly with the MU. That stretch is a segment. Its fluence is the mean over
-the leaves' way, and it comes from the middle of the gantry's way.
+the leaves' way, and it comes from the middle of the gantry's way. Segments within `SEGMENT_DEG` share one view.
 """
 
 import itertools
@@ -70,7 +70,7 @@ class ControlPoints(TreatmentBeam):
         if not pieces or (fluence_grid := fluence_grid_of(self.mlc, self.jaws_mm, self.leaves_mm)) is None:
             return dose
         gantry, jaws, leaves, weights = map(np.array, zip(*pieces, strict=True))
-        angles, views = np.unique(gantry.round(3), return_inverse=True)
+        angles, views = views_of(gantry)
         segments = Segments.within(jaws, self.mlc, fluence_grid, 2 * np.arange(len(views)), views)
         steps = self._steps(segments, np.concatenate(leaves)[..., segments.pairs, :], weights)
         if self.wedge:
@@ -111,6 +111,13 @@ class ControlPoints(TreatmentBeam):
         for k in np.flatnonzero(self.weights).tolist():
             turn, jaws, leaves = (float(np.abs(each[k + 1] - each[k]).max()) for each in self._moving)
             yield k, max(int(np.ceil(max(turn / SEGMENT_DEG, jaws / NODE_MM, leaves / _LONGEST_MM) - 0.01)), 1)
+
+
+def views_of(gantry_deg: Floats) -> tuple[Floats, Ints]:
+    """An angle for each `SEGMENT_DEG` in which there are any, and the one that stands for each of these."""
+    angles = (gantry_deg + 0.5) % 360  # so that no usual angle lies on a border
+    _, views = np.unique(angles // SEGMENT_DEG, return_inverse=True)
+    return (np.bincount(views, angles) / np.bincount(views) - 0.5).round(3), views
 
 
 def fluence_grid_of(mlc: MLC, jaws_mm: Floats, leaves_mm: Floats) -> FluenceGrid | None:
