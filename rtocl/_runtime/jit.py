@@ -13,7 +13,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 def _compiled(function: _F, **options: Any) -> _F:
     """numba caches beside the source or, where that is read-only, in the user's cache folder."""
-    options |= {"fastmath": True, "error_model": "numpy"}
+    options |= {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(_F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither can be written
@@ -23,6 +23,11 @@ def _compiled(function: _F, **options: Any) -> _F:
 def kernel(function: _F) -> _F:
     """Compile a function that runs on one core, and lets other threads run."""
     return _compiled(function, nogil=True)
+
+
+def inner(function: _F) -> _F:
+    """Compile a function that only kernels call. Its wrapper for Python would take as long to compile as it does."""
+    return _compiled(function, no_cpython_wrapper=True)
 
 
 def inlined(function: _F) -> _F:

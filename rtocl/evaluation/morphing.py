@@ -52,8 +52,11 @@ def _inside(points: Floats, sides: Floats) -> Bools:
 
 @kernel
 def _distance(points: Floats, x0: Floats, y0: Floats, x1: Floats, y1: Floats) -> Floats:
-    out, dx, dy = np.empty(len(points)), x1 - x0, y1 - y0
-    inverse = np.float32(1) / (dx * dx + dy * dy + np.float32(1e-12))
+    out, own = np.empty(len(points)), np.empty((3, len(x0)), dtype=np.float32)
+    dx, dy, inverse = own[0], own[1], own[2]
+    for e in range(len(x0)):
+        dx[e], dy[e] = x1[e] - x0[e], y1[e] - y0[e]
+        inverse[e] = np.float32(1) / (dx[e] * dx[e] + dy[e] * dy[e] + np.float32(1e-12))
     for p in range(len(points)):
         px, py, nearest = np.float32(points[p, 0]), np.float32(points[p, 1]), np.float32(1e30)
         for e in range(len(x0)):

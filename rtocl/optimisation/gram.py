@@ -77,17 +77,21 @@ def _gather(
     for row in rows:
         for at in range(np.uint32(pointers[row]), np.uint32(pointers[row + 1])):
             reached[np.uint32(indices[at])] = True
-    beamlet_in = np.full(count, -1)
+    beamlet_in, used, found = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64), 0
+    for slot in range(count):
+        beamlet_in[slot] = -1
     for beamlet in range(len(slots)):
         if reached[beamlet] and slots[beamlet] >= 0:
             beamlet_in[slots[beamlet]] = beamlet
-    used = np.flatnonzero(beamlet_in >= 0)
+    for slot in range(count):
+        used[found] = slot
+        found += beamlet_in[slot] >= 0
+    used = used[:found]
     if len(used) == 0 or used[-1] < known:
-        return used[:0], np.zeros((0, 0), dtype=np.float32)
-    place, dense = (
-        np.full(len(slots), len(used), dtype=np.uint32),
-        np.zeros(len(rows) * len(used) + 1, dtype=np.float32),
-    )
+        return used[:0], np.empty((0, 0), dtype=np.float32)
+    place, dense = np.empty(len(slots), dtype=np.uint32), np.zeros(len(rows) * len(used) + 1, dtype=np.float32)
+    for beamlet in range(len(slots)):
+        place[beamlet] = len(used)
     for j in range(len(used)):
         place[beamlet_in[used[j]]] = j
     for i in range(len(rows)):

@@ -19,29 +19,30 @@ def edges(outline: BaseGeometry) -> Floats:
 
 def crossings(outline: BaseGeometry, ys: Floats) -> tuple[Ints, Floats, Floats]:
     """For ascending lines, each interval's line index, start and end."""
-    return _crossings(edges(outline), np.ascontiguousarray(ys, dtype=float))
+    sides, ys = edges(outline), np.ascontiguousarray(ys, dtype=float)
+    return _crossings(sides, ys, *ys.searchsorted(sides[1::2]))
 
 
 def fill(outline: BaseGeometry, xs: Floats, ys: Floats) -> Bools:
     """Which points of a lattice lie inside an outline, indexed [y, x]."""
-    return _fill(*crossings(outline, ys), np.ascontiguousarray(xs, dtype=float), len(ys))
+    lines, starts, ends = crossings(outline, ys)
+    _fill(
+        lines, np.searchsorted(xs, starts), np.searchsorted(xs, ends), out := np.zeros((len(ys), len(xs)), dtype=bool)
+    )
+    return out
 
 
 @kernel
-def _crossings(sides: Floats, ys: Floats) -> tuple[Ints, Floats, Floats]:
+def _crossings(sides: Floats, ys: Floats, at_start: Ints, at_end: Ints) -> tuple[Ints, Floats, Floats]:
     # Half-open edges count a line through a vertex once, so every line has an even number of crossings.
-    first, last = (
-        np.searchsorted(ys, np.minimum(sides[1], sides[3])),
-        np.searchsorted(ys, np.maximum(sides[1], sides[3])),
-    )
     ends = np.zeros(len(ys) + 1, dtype=np.int64)
-    for e in range(len(first)):
-        for line in range(first[e], last[e]):
+    for e in range(len(at_start)):
+        for line in range(min(at_start[e], at_end[e]), max(at_start[e], at_end[e])):
             ends[line + 1] += 1
     starts = np.cumsum(ends)
     cursor, xs, lines = starts.copy(), np.empty(starts[-1]), np.empty(starts[-1], dtype=np.int64)
-    for e in range(len(first)):
-        for line in range(first[e], last[e]):
+    for e in range(len(at_start)):
+        for line in range(min(at_start[e], at_end[e]), max(at_start[e], at_end[e])):
             x = sides[0, e] + (ys[line] - sides[1, e]) * (sides[2, e] - sides[0, e]) / (sides[3, e] - sides[1, e])
             at = cursor[line]
             lines[at], cursor[line] = line, at + 1
@@ -52,9 +53,7 @@ def _crossings(sides: Floats, ys: Floats) -> tuple[Ints, Floats, Floats]:
 
 
 @kernel
-def _fill(lines: Ints, starts: Floats, ends: Floats, xs: Floats, rows: int) -> Bools:
-    out = np.zeros((rows, len(xs)), dtype=np.bool_)
-    first, last = np.searchsorted(xs, starts), np.searchsorted(xs, ends)
+def _fill(lines: Ints, first: Ints, last: Ints, out: Bools) -> None:
     for k in range(len(lines)):
-        out[lines[k], first[k] : last[k]] = True
-    return out
+        for i in range(first[k], last[k]):
+            out[lines[k], i] = True

@@ -1,9 +1,11 @@
 """A layer's Bragg curve on every ray of a slab of the fan, blurred over the rays."""
 
+import math
+
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import kernel
+from rtocl._runtime.jit import inner
 from rtocl.dose.proton import physics
 from rtocl.dose.proton.machine import RBE, Spot
 
@@ -24,7 +26,7 @@ def slab_curves(spot: Spot, used_mm: float, slab_mm: float) -> Floats:
     return np.asarray(RBE * _GY_PER_MEV_MM3 * (after - before) / (leave - entry), dtype=np.float32)
 
 
-@kernel
+@inner
 def look_ups(water: Floats, slab: int, slab_mm: float, out: Ints) -> None:
     """For each ray, its place in the flattened `slab_curves`."""
     before, after, places = water[slab].ravel(), water[slab + 1].ravel(), out.ravel()
@@ -34,7 +36,7 @@ def look_ups(water: Floats, slab: int, slab_mm: float, out: Ints) -> None:
         places[i] = np.int32((after[i] + before[i]) * by_depth + np.float32(0.5)) * DENSITIES + density
 
 
-@kernel
+@inner
 def bragg_map(curves: Floats, places: Ints, window: Ints, sigma: float, out: Floats, scratch: Floats) -> float:
     """Fill a window (X from, X to, Y from, Y to) of `out`, holding the outermost rays. Returns its highest value."""
     radius = int(2.5 * sigma + 0.7)
@@ -47,15 +49,19 @@ def bragg_map(curves: Floats, places: Ints, window: Ints, sigma: float, out: Flo
     for j in range(height):
         source = places[min(max(y0 - radius + j, top), bottom - 1), left:right]
         row = raw[j * width : (j + 1) * width]
-        inner = row[left - x0 + radius :]
+        within = row[left - x0 + radius :]
         for i in range(len(source)):
-            inner[i] = curves[min(source[i], last)]
-        row[: left - x0 + radius], inner[len(source) :] = inner[0], inner[len(source) - 1]
+            within[i] = curves[min(source[i], last)]
+        row[: left - x0 + radius], within[len(source) :] = within[0], within[len(source) - 1]
     for i in range(width * height):
         highest = max(highest, raw[i])
     if highest > 0:
-        taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2).astype(np.float32)
-        taps /= taps.sum()
+        taps, total = np.empty(2 * radius + 1, dtype=np.float32), np.float32(0)
+        for t in range(len(taps)):
+            taps[t] = math.exp(-0.5 * ((t - radius) / sigma) ** 2)
+            total += taps[t]
+        for t in range(len(taps)):
+            taps[t] /= total
         _convolve(raw, taps, width, across[: width * (y1 - y0)])
         _convolve(across, taps, 1, raw[: width * (y1 - y0) - 2 * radius])
     for j in range(y1 - y0):
@@ -65,7 +71,7 @@ def bragg_map(curves: Floats, places: Ints, window: Ints, sigma: float, out: Flo
     return float(highest)
 
 
-@kernel
+@inner
 def _convolve(values: Floats, taps: Floats, stride: int, out: Floats) -> None:
     middle = len(taps) // 2
     centre = values[middle * stride :]

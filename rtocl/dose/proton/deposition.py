@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inlined, kernel
+from rtocl._runtime.jit import inlined, inner, kernel
 from rtocl._runtime.threads import in_threads
 from rtocl.dose.assembly import Block, buffers, with_room
 from rtocl.dose.proton import physics
@@ -105,7 +105,7 @@ def field_jobs(
 
 
 def _block(tables: _Tables, voxels: Ints, index: Floats) -> Block:
-    return Block(voxels, *_rows(tables, index))
+    return Block(voxels, *_rows(tables, index, 2 * int(2.5 * tables.widths[:, :, 0].max() / RAY_MM + 1)))
 
 
 @kernel
@@ -127,11 +127,13 @@ def _by_plane(voxels: Ints, view: Floats, origin: Floats, spacing: Floats, plane
 
 
 @kernel
-def _rows(tables: _Tables, index: Floats) -> tuple[Ints, Ints, Floats]:
-    """The entries of voxels that are sorted by their nearest plane."""
+def _rows(tables: _Tables, index: Floats, border: int) -> tuple[Ints, Ints, Floats]:
+    """The entries of voxels that are sorted by their nearest plane. `border` is the rays that a blur may add.
+
+    It has loops in place of NumPy's functions, each of which takes half a second to compile.
+    """
     layers, (_, ny, nx), count = len(tables.floors), tables.water.shape, len(tables.numbers)
     maps, alive = np.empty((2, layers, ny, nx), dtype=np.float32), np.zeros((2, layers), dtype=np.bool_)
-    border = 2 * int(2.5 * tables.widths[:, :, 0].max() / RAY_MM + 1)
     places, scratch = (
         np.empty((ny, nx), dtype=np.uint32),
         np.empty((2, (ny + border) * (nx + border)), dtype=np.float32),
@@ -144,7 +146,10 @@ def _rows(tables: _Tables, index: Floats) -> tuple[Ints, Ints, Floats]:
             stop += 1
         for slab in range(max(ready + 1, plane - 1), plane + 1):
             look_ups(tables.water, slab, tables.slab_mm, places)
-            shallowest = places.min()
+            shallowest = places[0, 0]
+            for j in range(ny):
+                for i in range(nx):
+                    shallowest = min(shallowest, places[j, i])
             for layer in range(layers):
                 curve, out = (
                     tables.curves[tables.first_curve[layer] : tables.first_curve[layer + 1]],
@@ -157,7 +162,11 @@ def _rows(tables: _Tables, index: Floats) -> tuple[Ints, Ints, Floats]:
                     )
                 else:
                     out[:], alive[slab % 2, layer] = 0, False
-        living = np.flatnonzero(alive[0] | alive[1])
+        living, alive_layers = np.empty(layers, dtype=np.int64), 0
+        for layer in range(layers):
+            living[alive_layers] = layer
+            alive_layers += alive[0, layer] | alive[1, layer]
+        living = living[:alive_layers]
         while start < stop:
             columns, values = with_room(columns, values, used, count)
             start, used = _fill(tables, plane, living, maps, index, start, stop, ends, columns, values, used)
@@ -165,7 +174,7 @@ def _rows(tables: _Tables, index: Floats) -> tuple[Ints, Ints, Floats]:
     return ends, columns[:used], values[:used]
 
 
-@kernel
+@inner
 def _fill(
     tables: _Tables,
     plane: int,
@@ -187,10 +196,12 @@ def _fill(
         tables.numbers,
         tables.floors,
     )
-    spot_from, windows, cuts = tables.spot_from, tables.windows.astype(np.float32), shape[:, CUT].copy()
+    spot_from, windows, cuts = tables.spot_from, tables.windows, np.empty(len(shape), dtype=np.float32)
+    for s in range(len(shape)):
+        cuts[s] = shape[s, CUT]
     (_, _, ny, nx), even, odd = maps.shape, maps[0].ravel(), maps[1].ravel()
     wide, high = tables.ray_mm[plane]
-    reaches = tables.widths[:, plane, 1] / min(wide, high)
+    widths, per_mm = tables.widths, np.float32(1) / min(wide, high)
     one, row = np.uint32(1), np.uint32(nx)
     margin = np.float32(_MAP_MARGIN_MM / RAY_MM - 2)
     for v in range(start, stop):
@@ -200,11 +211,11 @@ def _fill(
         oddness = later if plane % 2 else np.float32(1) - later
         for layer in living:
             reach, left, right, top, bottom = (
-                reaches[layer],
-                windows[layer, 0],
-                windows[layer, 1],
-                windows[layer, 2],
-                windows[layer, 3],
+                widths[layer, plane, 1] * per_mm,
+                np.float32(windows[layer, 0]),
+                np.float32(windows[layer, 1]),
+                np.float32(windows[layer, 2]),
+                np.float32(windows[layer, 3]),
             )
             if not left + margin - reach < x < right - margin + reach:
                 continue
