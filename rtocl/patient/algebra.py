@@ -14,8 +14,8 @@ from rtocl._runtime.threads import in_threads
 from rtocl.patient.grid import Grid
 from rtocl.patient.structure import NOTHING, Slab, Structure, polygons
 
-# A protocol often uses one margin in several structures.
-_expanded: WeakKeyDictionary[Structure, dict[tuple[float, Grid], Structure]] = WeakKeyDictionary()
+_NARROW_MM = 1.5
+_margins: "WeakKeyDictionary[Structure, _Margins]" = WeakKeyDictionary()
 
 
 def union(structures: Sequence[Structure]) -> Structure:
@@ -68,30 +68,43 @@ def intersection(structure: Structure, other: Structure) -> Structure:
 
 def expand(structure: Structure, margin_mm: float, ct: Grid) -> Structure:
     """Every point within a distance of the structure, outlined on the slices of a CT."""
-    known = _expanded.setdefault(structure, {})
-    if (margin_mm, ct) not in known:
-        known[margin_mm, ct] = _expand(structure, margin_mm, ct)
-    return known[margin_mm, ct]
+    if structure not in _margins:
+        _margins[structure] = _Margins(structure.slabs)
+    return _margins[structure].of(margin_mm, ct)
 
 
-def _expand(structure: Structure, margin_mm: float, ct: Grid) -> Structure:
-    half, (lower, upper) = (
-        ct.spacing_mm[2] / 2,
-        np.reshape([(s.lower_mm, s.upper_mm) for s in structure.slabs], (-1, 2)).T,
-    )
-    # Buffering costs time per vertex, and contours traced from pixels have far more than their shape needs.
-    outlines = shapely.simplify([slab.outline for slab in structure.slabs], 0.05)
+class _Margins:
+    """Those of one structure. A protocol often uses several, and one in several places.
 
-    @cache  # the slices above and below a slab share it
-    def grown(slab: int, height_mm: float) -> BaseGeometry:
-        return outlines[slab].buffer(math.sqrt(max(margin_mm**2 - height_mm**2, 0)))
+    Contours traced from pixels have far more corners than their shape needs, and the time of a buffer grows with their
+    number and with its width. So a wide one starts from a narrow one, which has smoothed them away.
+    """
 
-    def on(z: float) -> Slab:
-        heights = np.maximum(lower - z, z - upper).clip(0)
-        near = [grown(k, round(heights[k], 9)) for k in np.flatnonzero(heights <= margin_mm).tolist()]
-        return Slab(z, z - half, z + half, polygons(shapely.union_all(near).simplify(0.02)) if near else NOTHING)
+    def __init__(self, slabs: Sequence[Slab]) -> None:
+        self._ends = np.reshape([(slab.lower_mm, slab.upper_mm) for slab in slabs], (-1, 2)).T
+        self._outlines = [slab.outline.simplify(0.05) for slab in slabs]
+        self._narrow: dict[int, BaseGeometry] = {}
+        self._made: dict[tuple[float, Grid], Structure] = {}
 
-    return Structure.of(in_threads([partial(on, z) for z in ct.axis(2).tolist()]))
+    def _buffer(self, slab: int, radius_mm: float) -> BaseGeometry:
+        if radius_mm <= _NARROW_MM:
+            return self._outlines[slab].buffer(radius_mm)
+        if slab not in self._narrow:
+            self._narrow[slab] = self._outlines[slab].buffer(_NARROW_MM).simplify(0.01)
+        return self._narrow[slab].buffer(radius_mm - _NARROW_MM)
+
+    def of(self, margin_mm: float, ct: Grid) -> Structure:
+        half, (lower, upper), buffer = ct.spacing_mm[2] / 2, self._ends, cache(self._buffer)
+
+        def on(z: float) -> Slab:
+            heights = np.maximum(lower - z, z - upper).clip(0)
+            radii = np.sqrt((margin_mm**2 - heights**2).clip(0)).round(9)
+            near = [buffer(k, radii[k]) for k in np.flatnonzero(heights <= margin_mm).tolist()]
+            return Slab(z, z - half, z + half, polygons(shapely.union_all(near).simplify(0.02)) if near else NOTHING)
+
+        if (margin_mm, ct) not in self._made:
+            self._made[margin_mm, ct] = Structure.of(in_threads([partial(on, z) for z in ct.axis(2).tolist()]))
+        return self._made[margin_mm, ct]
 
 
 def on_slices(structure: Structure, heights_mm: Sequence[float]) -> Structure:

@@ -2,7 +2,8 @@
 
 Usage: python scripts/benchmarks/commands.py DICOM [--only PART ...] [--repeats N]
 
-DICOM holds lung1_002, headneck_200, tg119_cshape and photon_plans. Each time is the best of the repeats.
+DICOM holds lung1_002, headneck_200, tg119_cshape and photon_plans. Each time is the best of the repeats, of
+which the first may compile kernels.
 """
 
 import argparse
