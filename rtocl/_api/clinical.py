@@ -96,11 +96,11 @@ def _own_beams(treated: Treated, engine: Engine, options: PlanOptions, fractions
             shifters = list(read_machine_and_shifters(Path(options.machine))[1]) if options.machine else own
         energies = [read_energy(options.energy)] if options.energy else []
         beams = own_beams(plans, engine, must_fit=bool(options.mlc), energies=energies, shifters=shifters)
-        counts = {beam.fractions for beam in beams}
-        if len(counts) == 1 and fractions % min(counts):
-            raise InputError(
-                f"The plan has {min(counts)} fractions, and keeps them. Leave out --fractions {fractions}."
-            )
+        # Fraction groups are given together or in turn. A plan of one fraction may stand for each of a course.
+        counts = [count for count, _ in plans[0].without_images().read_groups(lambda *_: None)]
+        if max(counts) > 1 and not max(counts) <= fractions <= sum(counts):
+            stated = " + ".join(map(str, counts))
+            raise InputError(f"The plan has {stated} fractions, and keeps them. Leave out --fractions {fractions}.")
     except InputError as error:
         raise InputError(
             f"The clinic's own plan cannot be changed. {error} {OTHER_DELIVERIES[treated.modality]}"

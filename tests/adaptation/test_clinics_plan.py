@@ -129,10 +129,17 @@ def test_a_plan_that_is_not_repeated_is_refused(small_clinic, tmp_path, change, 
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("options", [("--fractions", 35), ("--gantry", "0,90"), ("--modality", "proton")])
+@pytest.mark.parametrize("options", [("--gantry", "0,90"), ("--modality", "proton")])
 def test_options_that_would_change_more_are_refused(small_clinic, tmp_path, options):
     result = run("adapt", small_clinic, *ADAPT, *options, "--out", tmp_path / "out")
     assert (result.exit_code, "Leave out" in " ".join(result.stderr.split())) == (2, True)
+
+
+@pytest.mark.parametrize("share", [0.5, 1.2, 2])
+def test_the_plan_keeps_its_fractions(small_clinic, share):
+    treatment = rtocl.load_treatment(small_clinic)
+    with pytest.raises(rtocl.InputError, match=f"has {treatment.fractions} fractions, and keeps them"):
+        rtocl.plan(treatment, delivery="clinic", fractions=round(share * treatment.fractions))
 
 
 def test_the_default_delivery_offers_it(small_clinic):
