@@ -152,10 +152,10 @@ class ClinicPlan(Technique):
         return self.lift(0 * self.bounds[0])
 
     def describe(self, x: Floats, protocol: Protocol) -> str:
-        before, after = np.sum([each.units for each in self.changes(x)], axis=0)
-        return (
-            f"the clinic's {len(self.own)} beam(s), with a meterset of {after:.4g} a fraction in place of {before:.4g}"
-        )
+        # Over the course, since fraction groups may be given together or in turn.
+        fractions = np.array([beam.fractions for beam in self.own])
+        before, after = fractions @ np.array([each.units for each in self.changes(x)])
+        return f"the clinic's {len(self.own)} beam(s), with {after / before:.1%} of their meterset"
 
     def describe_delivery(self) -> str:
         if self.engine.modality == "proton":
