@@ -84,6 +84,10 @@ def _draw_spots(beams: Sequence[tuple[SpotBeam, Floats]], note: str) -> Figure:
             before, after = beam.metersets, beam.metersets * (1 + z)
             axes.loglog(before, after, ".", markersize=2)
             axes.loglog(*[(before.min(), before.max())] * 2, color="0.4", linewidth=0.8)
+            for axis in (axes.xaxis, axes.yaxis):  # the usual labels of a log scale are formulas, which are turned off
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("{x:g}" if before.max() < 10 * before.min() else "")
+            axes.tick_params(which="both", labelsize=8)
             axes.set(xlabel="Clinic's meterset a fraction", ylabel="Adapted")
             axes.set_title(f"Beam {beam.number}: {before.sum():.4g} to {after.sum():.4g} in all", y=1, size=10)
     return figure
