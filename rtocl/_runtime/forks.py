@@ -30,7 +30,7 @@ def alongside(work: Callable[[], None]) -> Iterator[None]:
     finally:
         if child is not None:
             with suppress(OSError):
-                os.kill(child, signal.SIGKILL)
+                os.kill(child, signal.SIGTERM)  # so that it ends a second process of its own
                 os.waitpid(child, 0)
     if not is_done:
         work()

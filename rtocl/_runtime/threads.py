@@ -21,7 +21,6 @@ from rtocl._runtime import progress
 
 _T = TypeVar("_T")
 _PARTS = 16
-_OPERATIONS_FOR_A_THREAD = 1e10
 _within = threading.local()
 
 
@@ -82,9 +81,3 @@ def _blas() -> ThreadpoolController:
 def one_blas_thread() -> Any:
     """A context for small products. Idle BLAS threads spin, against our own and against other programs."""
     return _blas().limit(limits=1, user_api="blas")
-
-
-def blas_threads_for(operations: float) -> Any:
-    """A context with a BLAS thread for each share of work that is long enough to outlast their spinning."""
-    threads = min(max(int(operations / _OPERATIONS_FOR_A_THREAD), 1), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    return _blas().limit(limits=threads, user_api="blas")

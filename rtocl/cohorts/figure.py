@@ -5,8 +5,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from rtocl.cohorts.results import Cohort, LimitResult, PatientResult
-from rtocl.report.canvas import canvas, provenance
+from rtocl.report.canvas import canvas
 from rtocl.report.charts import HARM_COLOUR
+from rtocl.report.shown import provenance
 
 _MOST_NAMES = 30
 _MARKS: dict[str, dict] = {

@@ -21,7 +21,8 @@ class Probe:
 
     @classmethod
     def at(cls, grid: Grid, points_mm: Floats) -> "Probe":
-        return cls(grid, *_locate(grid.coordinates(points_mm), np.array(grid.size)))
+        frame = np.array([grid.origin_mm, grid.spacing_mm], dtype=float)
+        return cls(grid, *_locate(np.ascontiguousarray(points_mm, dtype=float), frame, np.array(grid.size)))
 
     def __len__(self) -> int:
         return len(self.corner)
@@ -69,13 +70,13 @@ class Probe:
 
 
 @kernel
-def _locate(coordinates: Floats, size: Ints) -> tuple[Ints, Floats]:
-    corner = np.empty(len(coordinates), dtype=np.int32)
-    fraction = np.empty((len(coordinates), 3), dtype=np.float32)
-    for p in range(len(coordinates)):
+def _locate(points: Floats, frame: Floats, size: Ints) -> tuple[Ints, Floats]:
+    corner = np.empty(len(points), dtype=np.int32)
+    fraction = np.empty((len(points), 3), dtype=np.float32)
+    for p in range(len(points)):
         voxel, outside = 0, False
         for axis in range(2, -1, -1):
-            position = coordinates[p, axis]
+            position = (points[p, axis] - frame[0, axis]) / frame[1, axis]
             outside |= position < -0.5001 or position > size[axis] - 0.4999
             position = min(max(position, 0.0), size[axis] - 1.0)
             cell = max(min(int(position), size[axis] - 2), 0)

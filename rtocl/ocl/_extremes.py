@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from rtocl.ocl._network import Network
 from rtocl.ocl._predictor import Predictor
@@ -46,7 +46,9 @@ def parting_plane(points: Floats, point: Floats) -> tuple[Floats, float] | None:
     It is the facet through which the line from the points' centre to the point leaves the hull.
     """
     centre, span = points.mean(axis=0), np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
-    result = linprog(-(point - centre) / span, (points - centre) / span, np.ones(len(points)), bounds=(-1e6, 1e6))
+    result = scipy.optimize.linprog(
+        -(point - centre) / span, (points - centre) / span, np.ones(len(points)), bounds=(-1e6, 1e6)
+    )
     if -result.fun <= 1 + 1e-9:
         return None
     return result.x / span, float(1 + result.x / span @ centre)

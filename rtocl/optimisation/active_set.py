@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from rtocl._runtime import deadline, size_caps
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.threads import blas_threads_for
 from rtocl.optimisation.box_qp import solve_box_qp
 from rtocl.optimisation.convex import Core, ExactSolver, Rows
+from rtocl.optimisation.dense import factorise
 from rtocl.optimisation.gram import Gram
 
 _GAP = 1e-4
@@ -149,12 +149,10 @@ class ActiveSetSolver(ExactSolver):
             self._gram.add(likely)
         free = free[np.argsort(self._gram.slots[free])]
         while True:
-            system = self._gram.scaled_block(free, self._scale[free]).T
+            system = self._gram.scaled_block(free, self._scale[free])
             system[np.diag_indices(len(free))] += damping
-            with blas_threads_for(len(free) ** 3 / 3):
-                upper, failed = lapack.spotrf(system, overwrite_a=True, clean=False)
-            if not failed:
-                return _Factor(free, self._scale[free], upper)
+            if factorise(system):
+                return _Factor(free, self._scale[free], system.T)
             damping *= 10
 
 

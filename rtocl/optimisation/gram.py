@@ -1,7 +1,7 @@
 """The Gram matrix D' W D of the beamlets that are wanted, from dense blocks of neighbouring voxels."""
 
 from functools import partial
-from threading import Event
+from threading import Lock
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,7 @@ from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_parts, in_threads, one_blas_thread
 from rtocl.dose.linear import LinearDose
+from rtocl.optimisation.dense import lower_products
 
 # So many neighbouring voxels see mostly the same beamlets, so their rows are dense enough for BLAS.
 _BLOCK_MM, _FEWEST_VOXELS = 45.0, 400
@@ -32,18 +33,17 @@ class Gram:
     def add(self, beamlets: Ints) -> None:
         new, known, lower = np.sort(beamlets[self.slots[beamlets] < 0]), int(self.slots.max()) + 1, self._lower
         self.slots[new] = known + np.arange(len(new))
-        turns = [Event() for _ in range(len(self._blocks) + 1)]
-        turns[0].set()
+        waiting, adding, turn = dict[int, tuple[Ints, Floats]](), Lock(), 0
 
         def block(number: int, voxels: Ints) -> None:
-            try:
-                slots, dense = _gather(*self._matrix.arrays, voxels, self._weights, self.slots, known, known + len(new))
-                first = np.searchsorted(slots, known)
-                products = dense.T @ dense if first == 0 else dense[:, first:].T @ dense
-                turns[number].wait()  # in their order, so that the sums round alike in every run
-                _scatter(lower, slots, products)
-            finally:
-                turns[number + 1].set()
+            nonlocal turn
+            slots, dense = _gather(*self._matrix.arrays, voxels, self._weights, self.slots, known, known + len(new))
+            first = np.searchsorted(slots, known)
+            waiting[number] = slots, lower_products(dense) if first == 0 else dense[:, first:].T @ dense
+            with adding:
+                while turn in waiting:  # in their order, so that the sums round alike in every run
+                    _scatter(lower, *waiting.pop(turn))
+                    turn += 1
 
         with one_blas_thread():
             in_threads([partial(block, *each) for each in enumerate(self._blocks)])
@@ -54,7 +54,7 @@ class Gram:
 
     def scaled_block(self, beamlets: Ints, scale: Floats) -> Floats:
         """The lower triangle of `S G S` for a diagonal S. The beamlets must be in the order of their slots."""
-        out = np.empty((len(beamlets),) * 2, dtype=np.float32)
+        out = np.zeros((len(beamlets),) * 2, dtype=np.float32)
         in_parts(_pick, len(out), self._lower, self.slots[beamlets], scale.astype(np.float32), out, least=200)
         return out
 

@@ -16,8 +16,8 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 import numpy as np
+import scipy
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from rtocl._runtime.arrays import Bools, Floats, Ints
 from rtocl.errors import InputError
@@ -216,7 +216,9 @@ def _cold_spot(term: Term, weights: Floats, protocol: Protocol, evaluator: Evalu
     if not len(inside := np.flatnonzero(sum(each >= each.max() / 2 for each in organs))):
         return own
     reach_mm = term.to_mm + min(grid.spacing_mm) / 2
-    distances, _ = KDTree(grid.centres(inside)).query(grid.centres(own.voxels), distance_upper_bound=reach_mm)
+    distances, _ = scipy.spatial.KDTree(grid.centres(inside)).query(
+        grid.centres(own.voxels), distance_upper_bound=reach_mm
+    )
     return replace(own, thresholds=own.thresholds * np.where(np.isfinite(distances), _BESIDE_ORGANS, 1))
 
 

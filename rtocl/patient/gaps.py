@@ -13,11 +13,11 @@ import contourpy
 import numpy as np
 import shapely
 from scipy import ndimage
-from scipy.interpolate import PchipInterpolator
 from shapely import affinity
 from shapely.geometry.base import BaseGeometry
 
 from rtocl._runtime.arrays import Floats
+from rtocl.patient.monotone import MonotoneCubic
 from rtocl.patient.scanlines import fill
 from rtocl.patient.structure import Slab, Structure, outline_of
 
@@ -95,7 +95,7 @@ def _looks_cut(slabs: tuple[Slab, ...], gap: int) -> bool:
 
 
 def _interpolated(slabs: tuple[Slab, ...], gaps: list[int]) -> Structure:
-    area = PchipInterpolator([slab.z_mm for slab in slabs], [slab.outline.area for slab in slabs])
+    area = MonotoneCubic(*np.transpose([(slab.z_mm, slab.outline.area) for slab in slabs]))
     drawn, added = list(slabs), []
     for i in gaps:
         below, above = drawn[i], drawn[i + 1]

@@ -1,4 +1,7 @@
-"""Where horizontal lines run inside an outline."""
+"""Where horizontal lines run inside outlines. All slices of a structure go through one call of a kernel."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -8,52 +11,82 @@ from rtocl._runtime.arrays import Bools, Floats, Ints
 from rtocl._runtime.jit import kernel
 
 
-def edges(outline: BaseGeometry) -> Floats:
-    """The rows are the x and y of each edge's start, then of its end."""
-    if shapely.get_num_geometries(borders := outline.boundary if not outline.is_empty else outline) <= 1:
-        points = shapely.get_coordinates(borders)
-        return np.vstack([points[:-1].T, points[1:].T]).copy()
-    points, ring = shapely.get_coordinates(shapely.get_parts(borders), return_index=True)
-    return np.vstack([points[:-1].T, points[1:].T])[:, ring[1:] == ring[:-1]].copy()
+class Borders(NamedTuple):
+    """The corners of some outlines, ring after ring. Those of outline k start at `firsts[k]`."""
 
+    corners: Floats
+    firsts: Ints
+    has_edge: Bools  # to the next corner, which the last one of a ring has not
 
-def crossings(outline: BaseGeometry, ys: Floats) -> tuple[Ints, Floats, Floats]:
-    """For ascending lines, each interval's line index, start and end."""
-    sides, ys = edges(outline), np.ascontiguousarray(ys, dtype=float)
-    return _crossings(sides, ys, *ys.searchsorted(sides[1::2]))
+    @classmethod
+    def of(cls, outlines: Sequence[BaseGeometry]) -> "Borders":
+        parts, owners = shapely.get_parts(np.array(outlines, dtype=object), return_index=True)
+        rings, of_part = shapely.get_rings(parts, return_index=True)
+        starts = np.r_[0, np.cumsum(shapely.get_num_coordinates(rings), dtype=np.int64)]
+        (has_edge := np.ones(starts[-1], dtype=bool))[starts[starts > 0] - 1] = False
+        firsts = starts[np.searchsorted(owners[of_part], np.arange(len(outlines) + 1))]
+        return cls(shapely.get_coordinates(rings), firsts, has_edge)
+
+    def crossings(self, ys: Floats, outlines: Ints, lines: Ints, marks: Ints) -> tuple[Ints, Floats, Ints]:
+        """Where each line's crossings start, their x in ascending order, and the mark of each one's outline.
+
+        Args:
+            lines: For each of `outlines`, the start and the stop of the ascending `ys` that are laid over it.
+        """
+        given = (np.ascontiguousarray(each, dtype=np.int64) for each in (outlines, lines, marks))
+        return _crossings(*self, np.ascontiguousarray(ys, dtype=float), *given)
+
+    def fill(self, outlines: Ints, xs: Floats, ys: Floats) -> Bools:
+        """Which points of a lattice lie inside each of these outlines, indexed [outline, y, x]."""
+        lines = len(ys) * (np.arange(len(outlines))[:, None] + (0, 1))
+        starts, crossed, _ = self.crossings(np.tile(ys, len(outlines)), outlines, lines, outlines)
+        out = np.zeros((len(outlines), len(ys), len(xs)), dtype=bool)
+        _fill(starts, np.searchsorted(xs, crossed), out.reshape(len(outlines) * len(ys), len(xs)))
+        return out
 
 
 def fill(outline: BaseGeometry, xs: Floats, ys: Floats) -> Bools:
     """Which points of a lattice lie inside an outline, indexed [y, x]."""
-    lines, starts, ends = crossings(outline, ys)
-    _fill(
-        lines, np.searchsorted(xs, starts), np.searchsorted(xs, ends), out := np.zeros((len(ys), len(xs)), dtype=bool)
-    )
-    return out
+    return np.asarray(Borders.of([outline]).fill(np.zeros(1, dtype=int), xs, ys)[0])
 
 
 @kernel
-def _crossings(sides: Floats, ys: Floats, at_start: Ints, at_end: Ints) -> tuple[Ints, Floats, Floats]:
-    # Half-open edges count a line through a vertex once, so every line has an even number of crossings.
-    ends = np.zeros(len(ys) + 1, dtype=np.int64)
-    for e in range(len(at_start)):
-        for line in range(min(at_start[e], at_end[e]), max(at_start[e], at_end[e])):
-            ends[line + 1] += 1
-    starts = np.cumsum(ends)
-    cursor, xs, lines = starts.copy(), np.empty(starts[-1]), np.empty(starts[-1], dtype=np.int64)
-    for e in range(len(at_start)):
-        for line in range(min(at_start[e], at_end[e]), max(at_start[e], at_end[e])):
-            x = sides[0, e] + (ys[line] - sides[1, e]) * (sides[2, e] - sides[0, e]) / (sides[3, e] - sides[1, e])
-            at = cursor[line]
-            lines[at], cursor[line] = line, at + 1
-            while at > starts[line] and xs[at - 1] > x:
-                xs[at], at = xs[at - 1], at - 1
-            xs[at] = x
-    return lines[::2].copy(), xs[::2].copy(), xs[1::2].copy()
+def _crossings(
+    corners: Floats, firsts: Ints, has_edge: Bools, ys: Floats, outlines: Ints, lines: Ints, marks: Ints
+) -> tuple[Ints, Floats, Ints]:
+    """The first pass counts. Half-open edges count a line through a corner once, so each line has an even number."""
+    starts, cursor = np.zeros(len(ys) + 1, dtype=np.int64), np.zeros(len(ys) + 1, dtype=np.int64)
+    xs, marked = np.empty(0), np.zeros(0, dtype=np.int64)
+    for is_placing in (False, True):
+        for k in range(len(outlines)):
+            above = lines[k, 0]  # the first line that is not below the corner
+            for c in range(firsts[outlines[k]], firsts[outlines[k] + 1]):
+                before, x1, y1 = above, corners[c, 0], corners[c, 1]
+                while above < lines[k, 1] and ys[above] < y1:
+                    above += 1
+                while above > lines[k, 0] and ys[above - 1] >= y1:
+                    above -= 1
+                if c == 0 or not has_edge[c - 1]:
+                    continue
+                for line in range(min(before, above), max(before, above)):
+                    at = cursor[line]
+                    cursor[line] += 1
+                    if is_placing:
+                        x0, y0 = corners[c - 1, 0], corners[c - 1, 1]
+                        x = x0 + (ys[line] - y0) * (x1 - x0) / (y1 - y0)
+                        while at > starts[line] and xs[at - 1] > x:
+                            xs[at], marked[at], at = xs[at - 1], marked[at - 1], at - 1
+                        xs[at], marked[at] = x, marks[k]
+        if not is_placing:
+            for line in range(len(ys)):
+                starts[line + 1], cursor[line] = starts[line] + cursor[line], starts[line]
+            xs, marked = np.empty(starts[-1]), np.zeros(starts[-1], dtype=np.int64)
+    return starts, xs, marked
 
 
 @kernel
-def _fill(lines: Ints, first: Ints, last: Ints, out: Bools) -> None:
-    for k in range(len(lines)):
-        for i in range(first[k], last[k]):
-            out[lines[k], i] = True
+def _fill(starts: Ints, columns: Ints, out: Bools) -> None:
+    for line in range(len(out)):
+        for k in range(starts[line], starts[line + 1], 2):
+            for i in range(columns[k], columns[k + 1]):
+                out[line, i] = True

@@ -10,12 +10,12 @@ from itertools import pairwise
 
 import numpy as np
 import shapely
-from scipy.interpolate import PchipInterpolator
 from shapely.geometry.base import BaseGeometry
 
-from rtocl._runtime.arrays import Bools, Floats
+from rtocl._runtime.arrays import Bools, Floats, Ints
 from rtocl.patient.grid import Grid
-from rtocl.patient.scanlines import fill
+from rtocl.patient.monotone import MonotoneCubic
+from rtocl.patient.scanlines import Borders
 
 NOTHING = shapely.Polygon()
 
@@ -56,26 +56,33 @@ class Structure:
         return np.array([abs(b.lower_mm - a.upper_mm) < 1e-3 for a, b in pairwise(self.slabs)], dtype=bool)
 
     @cached_property
-    def _areas(self) -> list[Callable[[Floats], Floats]]:
-        """For each slab, the area by height."""
-        curves: list[Callable[[Floats], Floats]] = []
-        for run in np.split(np.arange(len(self.slabs)), np.flatnonzero(~self.joined) + 1):
-            curves += [_area_curve(self.slabs[run[0] : run[-1] + 1])] * len(run)
-        return curves
+    def heights_mm(self) -> Floats:
+        """The rows are each slab's z, its lower end and its upper."""
+        return np.reshape([(slab.z_mm, slab.lower_mm, slab.upper_mm) for slab in self.slabs], (-1, 3)).T * 1.0
 
-    def area_mm2(self, slab: int, z_mm: Floats) -> Floats:
-        """At heights within a slab."""
-        return self._areas[slab](z_mm)
+    @cached_property
+    def borders(self) -> Borders:
+        return Borders.of([slab.outline for slab in self.slabs])
+
+    @cached_property
+    def _areas(self) -> dict[int, Callable[[Floats], Floats]]:
+        """The area by height, for each run of slabs that touch, by its first."""
+        ends = [0, *(np.flatnonzero(~self.joined) + 1).tolist(), len(self.slabs)]
+        return {first: _area_curve(self.slabs[first:stop]) for first, stop in pairwise(ends) if first < stop}
+
+    def area_mm2(self, slabs: Ints, z_mm: Floats) -> Floats:
+        """At heights, each within a slab. The slabs ascend."""
+        runs = np.split(z_mm, np.searchsorted(slabs, list(self._areas)[1:]))
+        return np.concatenate([np.zeros(0), *(area(z) for area, z in zip(self._areas.values(), runs, strict=False))])
 
     @cached_property
     def halves_mm3(self) -> Floats:
         """For each slab, the volume below its contour and above."""
-        halves = np.zeros((len(self.slabs), 2))
-        for i, slab in enumerate(self.slabs):
-            lengths = np.array([slab.lower_mm, slab.upper_mm]) - slab.z_mm
-            areas = self.area_mm2(i, slab.z_mm + np.outer(lengths, _NODES).ravel()).reshape(2, -1)
-            halves[i] = areas @ _SIMPSON * np.abs(lengths)
-        return halves
+        z = self.heights_mm[0]
+        lengths = (self.heights_mm[1:] - z).T
+        nodes = z[:, None, None] + lengths[..., None] * _NODES
+        areas = self.area_mm2(np.arange(len(z)).repeat(2 * len(_NODES)), nodes.ravel())
+        return np.asarray(areas.reshape(nodes.shape) @ _SIMPSON * np.abs(lengths))
 
     @property
     def volume_cc(self) -> float:
@@ -103,12 +110,13 @@ class Structure:
 
     def mask(self, grid: Grid) -> Bools:
         """Which voxel centres lie inside."""
-        mask = np.zeros(grid.shape, dtype=bool)
         xs, ys, zs = (grid.axis(dimension) for dimension in range(3))
-        for slab in reversed(self.slabs):
-            first, last = np.searchsorted(zs, [slab.lower_mm, slab.upper_mm])
-            if first < last:
-                mask[first:last] = fill(slab.outline, xs, ys)
+        owners = np.full(len(zs), -1)
+        for slab, (first, last) in reversed(list(enumerate(np.searchsorted(zs, self.heights_mm[1:].T).tolist()))):
+            owners[first:last] = slab
+        mask = np.zeros(grid.shape, dtype=bool)
+        used, places = np.unique(owners[owners >= 0], return_inverse=True)
+        mask[owners >= 0] = self.borders.fill(used, xs, ys)[places]
         return mask
 
 
@@ -121,8 +129,8 @@ def _area_curve(run: Sequence[Slab]) -> Callable[[Floats], Floats]:
     z, areas = np.array([slab.z_mm for slab in run]), np.array([slab.outline.area for slab in run])
     if len(run) < 2:
         return lambda at: np.full(len(at), areas[0])
-    curve = PchipInterpolator(z, areas)
-    gaps, outwards = np.diff(z)[[0, -1]], curve(z[[0, -1]], 1) * (-1, 1)
+    curve = MonotoneCubic(z, areas)
+    gaps, outwards = np.diff(z)[[0, -1]], curve.slopes[[0, -1]] * (-1, 1)
     left = np.minimum(areas[[0, -1]] / np.maximum(-outwards, 1e-9) / gaps, 1)  # in slices, until the area is zero
     below, above = np.where(left < 0.5, 1 / left, 4 * (1 - left)) / gaps
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from scipy import ndimage
-from scipy.optimize import minimize_scalar
 
 from rtocl._runtime import progress, size_caps
 from rtocl._runtime.arrays import Ints
@@ -114,7 +114,7 @@ def _fitted_density(patient: Patient, dose: Image, beams: Sequence[SpotBeam]) ->
         return -float(ours @ theirs / max(np.linalg.norm(ours), 1e-12))
 
     with progress.listening(lambda *_: None):
-        found = minimize_scalar(misfit, bounds=_DENSITIES, options={"xatol": _LEAST_DENSITY_CHANGE}).x
+        found = scipy.optimize.minimize_scalar(misfit, bounds=_DENSITIES, options={"xatol": _LEAST_DENSITY_CHANGE}).x
     return 1.0 if abs(found - 1) < _LEAST_DENSITY_CHANGE else round(float(found), 3)
 
 

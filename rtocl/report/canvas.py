@@ -3,7 +3,7 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
@@ -15,16 +15,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import ScalarFormatter
 
 from rtocl._version import RESEARCH_NOTICE
-from rtocl.patient.patient import SYNTHETIC_WARNING
 from rtocl.report import fonts
-
-
-def provenance(messages: Collection[str], *, simulated: bool) -> str:
-    """What every figure must say if its patient or a model is not real."""
-    return ("Synthetic patient. " if SYNTHETIC_WARNING in messages else "") + (
-        "Risk model of SIMULATED patients. " if simulated else ""
-    )
-
 
 # Names come from files, and a dollar sign in one must not start a formula.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 10}

@@ -8,7 +8,7 @@ from typing import Any
 from rtocl.adaptation.sweep import Sweep
 from rtocl.patient.grid import Image
 from rtocl.planning.plan import Plan
-from rtocl.report.dvh import shown_structures
+from rtocl.report.shown import shown_structures
 from rtocl.report.tables import swept_features, swept_values
 
 Chart = dict[str, Any]

@@ -9,11 +9,12 @@ from rtocl.analysis.verification import BAND_STEP_GY, Recomputation, Verificatio
 from rtocl.evaluation import gamma
 from rtocl.patient.grid import Image
 from rtocl.planning.plan import Plan
-from rtocl.report.canvas import canvas, provenance
+from rtocl.report.canvas import canvas
 from rtocl.report.dose_figures import add_legend
-from rtocl.report.dvh import plot_dvhs, shown_structures
+from rtocl.report.dvh import plot_dvhs
 from rtocl.report.figures import plan_note
-from rtocl.report.slices import Cut, contour_colours, isodoses, shown_centre
+from rtocl.report.shown import isodoses, provenance, shown_centre, shown_structures
+from rtocl.report.slices import Cut, contour_colours
 
 
 def draw_verification(verification: Verification) -> dict[str, Figure]:

@@ -12,7 +12,8 @@ from matplotlib.lines import Line2D
 from rtocl.evaluation.phases import CourseDose
 from rtocl.planning.plan import Plan
 from rtocl.report.canvas import canvas, panel
-from rtocl.report.slices import PLANES, Cut, change_limits, contour_colours, isodoses, shown_centre
+from rtocl.report.shown import PLANES, change_limits, isodoses, shown_centre
+from rtocl.report.slices import Cut, contour_colours
 from rtocl.report.spots import Spot
 
 # In inches: the most that a panel takes, and the room between two.

@@ -8,24 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from rtocl.analysis.subjects import structures_of
 from rtocl.evaluation.treatment import Treatment
-from rtocl.patient.colours import colours_for
 from rtocl.patient.grid import Image
-from rtocl.patient.names import REMAINDERS
 from rtocl.planning.plan import Plan
 from rtocl.report.canvas import canvas, panel
+from rtocl.report.shown import labelled_doses, shown_structures
 
 _STYLES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (8, 2, 1, 2, 1, 2)))
-
-
-def shown_structures(plan: Plan | Treatment) -> dict[str, str]:
-    """The structures to draw, with their colours. Those that would hide behind another are left out."""
-    names = structures_of(plan)
-    hidden = {name for name, remainder in REMAINDERS.items() if remainder in names}
-    if isinstance(plan, Plan) and not plan.case.robust:
-        hidden |= {name for name in plan.case.protocol.covered.values() if name in plan.case.protocol.derived}
-    return {name: colour for name, colour in colours_for(names).items() if name not in hidden}
 
 
 def plot_dvhs(axes: Axes, doses: Mapping[str, tuple[Plan | Treatment, Image]]) -> None:
@@ -42,10 +31,6 @@ def plot_dvhs(axes: Axes, doses: Mapping[str, tuple[Plan | Treatment, Image]]) -
     axes.grid(alpha=0.3)
     handles = [*structures.values(), *(styles if len(styles) > 1 else [])]
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
-
-
-def labelled_doses(plan: Plan) -> dict[str, Image]:
-    return {plan.baseline_name: plan.original_dose} | ({"Adapted": plan.dose} if plan.baseline_dose else {})
 
 
 def draw_dvh(plan: Plan, note: str) -> Figure:

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rtocl.analysis.explanation import Explanation
-from rtocl.report.canvas import canvas, provenance
+from rtocl.report.canvas import canvas
 from rtocl.report.models import draw_tree, is_single_tree
+from rtocl.report.shown import provenance
 
 _COLUMNS = 3
 _MOST_SPLITS = 30

@@ -5,11 +5,11 @@ from matplotlib.figure import Figure
 from rtocl.dose.photon.control_points import ControlPoints
 from rtocl.dose.photon.engine import Fluence
 from rtocl.planning.plan import Plan
-from rtocl.report.canvas import provenance
 from rtocl.report.changes import draw_changes
 from rtocl.report.dose_figures import draw_courses, draw_difference, draw_dose
 from rtocl.report.dvh import draw_dvh
 from rtocl.report.fluence import draw_apertures, draw_fluence
+from rtocl.report.shown import provenance
 from rtocl.report.spots import Spots
 from rtocl.techniques.clinic.plan import ClinicPlan
 

@@ -8,7 +8,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from rtocl.ocl.internal import Column, Predictor, Trees
-from rtocl.report.canvas import canvas, provenance
+from rtocl.report.canvas import canvas
+from rtocl.report.shown import provenance
 from rtocl.risk.model import RiskModel
 from rtocl.risk.validation import Validation
 

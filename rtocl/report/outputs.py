@@ -5,8 +5,9 @@ Modules are imported where they are used, as Matplotlib, Plotly and CVXPY each t
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -64,8 +65,13 @@ class _Folder(ABC, Generic[_R]):
         def draw() -> None:
             from rtocl.report.canvas import write_figure
 
-            for name, figure in self.figures(result).items():
-                write_figure(figure, staged / f"{name}.png")
+            def write(names: list[str]) -> None:
+                for name in names:
+                    write_figure(figures[name], staged / f"{name}.png")
+
+            names = list(figures := self.figures(result))
+            with alongside(partial(write, names[1::2])) if len(names) > 1 else nullcontext():
+                write(names[::2])
 
         with staged_folder(Path(folder), self.contents, force=force) as staged:
             progress.report("Writing the results")

@@ -19,8 +19,7 @@ from rtocl.io.protocol_file import protocol_text
 from rtocl.planning.commands import PROTOCOL_FILE, model_argument
 from rtocl.planning.plan import Plan
 from rtocl.report import charts, clinical, comparisons, given, review, tables, verdict, volumes
-from rtocl.report.canvas import provenance
-from rtocl.report.dvh import labelled_doses, shown_structures
+from rtocl.report.shown import labelled_doses, provenance, shown_structures
 from rtocl.report.slider import slider_data, stops_of
 from rtocl.report.verdict import Card, cards_of
 from rtocl.risk.model import RiskModel, file_of

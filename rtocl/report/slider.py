@@ -10,7 +10,7 @@ import numpy as np
 from rtocl.adaptation.sweep import Point, Sweep
 from rtocl.planning.plan import Plan
 from rtocl.report import clinical, given, review, tables
-from rtocl.report.dvh import shown_structures
+from rtocl.report.shown import shown_structures
 from rtocl.report.verdict import answers, cards_of
 
 _MOST_STOPS, _STEPS, _BIN_GY = 40, 5, 0.2

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rtocl.adaptation.sweep import Point, Sweep
-from rtocl.report.canvas import canvas, provenance
+from rtocl.report.canvas import canvas
 from rtocl.report.charts import HARM_COLOUR
+from rtocl.report.shown import provenance
 from rtocl.report.tables import swept_features, swept_values
 
 

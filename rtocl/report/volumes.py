@@ -19,7 +19,7 @@ from rtocl._runtime.threads import in_threads
 from rtocl.patient.grid import Image
 from rtocl.patient.structure import Structure
 from rtocl.planning.plan import Plan
-from rtocl.report import slices
+from rtocl.report import shown
 from rtocl.report.spots import Spots
 
 # These keep the file under 20 MB, whatever the grids are.
@@ -35,16 +35,16 @@ def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Plan] = ()) 
     """
     finder, patient = Spots(plan), plan.case.patient
     spots = [finder.of(each) for each in others or [plan]]
-    lower, upper = slices.shown_box(plan, [spot.place_mm for own in spots for spot in own])
+    lower, upper = shown.shown_box(plan, [spot.place_mm for own in spots for spot in own])
     cropped = [finder.on_grid(dose).cropped(lower, upper) for dose in (*doses.values(), *(p.dose for p in others))]
-    grid, centre = cropped[0].grid, slices.shown_centre(plan)
+    grid, centre = cropped[0].grid, shown.shown_centre(plan)
     stride = max(round(_DOSE_MM / grid.spacing_mm[0]), _stride(grid.voxels * len(cropped), _MOST_DOSE_VOXELS))
     axes = [grid.axis(dimension)[::stride] for dimension in range(3)]
     values = [np.rint(each.values[::stride, ::stride, ::stride] / _STEP_GY).clip(0, 2**16 - 1) for each in cropped]
     encoded = [_base64(each.astype("<u2").tobytes()) for each in values]
     compared = Image(plan.case.grid, finder.compared * 1.0).cropped(lower, upper).values[::stride, ::stride, ::stride]
     changes = [(own.min(), own.max()) for own in map(finder.change, others or [plan])]
-    fall, rise = slices.change_limits(plan, float(np.min(changes)), float(np.max(changes)))
+    fall, rise = shown.change_limits(plan, float(np.min(changes)), float(np.max(changes)))
     shares, zero = np.linspace(-1, 1, 51), fall / (fall - rise)
     return {
         "axes": [axis.round(3).tolist() for axis in axes],
@@ -57,7 +57,7 @@ def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Plan] = ()) 
         "change_gy": [fall, rise],
         "dose_colours": _colours("turbo", np.linspace(0, 1, 51), np.linspace(0, 1, 51)),
         "change_colours": _colours("bwr", shares, np.interp(shares, [-1, 0, 1], [0, zero, 1])),
-        "isodoses": [{"gy": gy, "colour": colour} for gy, colour in slices.isodoses(plan).items()],
+        "isodoses": [{"gy": gy, "colour": colour} for gy, colour in shown.isodoses(plan).items()],
         "spots": [
             [{"kind": spot.kind, "text": str(spot), "place": spot.place_mm.round(1).tolist()} for spot in own]
             for own in spots
@@ -65,12 +65,12 @@ def viewer(plan: Plan, doses: Mapping[str, Image], others: Sequence[Plan] = ()) 
         "ct": _ct(patient.ct.cropped(lower, upper)),
         "contours": [
             {"structure": name, "slabs": _slabs(patient.structures[name], lower[2], upper[2])}
-            for name in slices.contoured(plan)
+            for name in shown.contoured(plan)
         ],
         "planes": {
             name: {key: getattr(plane, key) for key in ("across", "up", "normal", "letters", "downwards")}
             | {"start": int(np.abs(axes[plane.normal] - centre[plane.normal]).argmin())}
-            for name, plane in slices.PLANES.items()
+            for name, plane in shown.PLANES.items()
         },
     }
 
@@ -106,12 +106,12 @@ def _colours(name: str, shares: Floats, places: Floats) -> list[tuple[float, str
     colours = colormaps[name](np.linspace(0, 1, len(shares)), bytes=True)[:, :3].tolist()
     return [
         (place, f"rgba({red},{green},{blue},{0.7 * opacity:.2f})")
-        for place, (red, green, blue), opacity in zip(places.tolist(), colours, slices.opacity(shares), strict=True)
+        for place, (red, green, blue), opacity in zip(places.tolist(), colours, shown.opacity(shares), strict=True)
     ]
 
 
 def _jpeg(hounsfield: Floats, quality: int) -> str:
-    PIL.Image.fromarray(slices.grey(hounsfield)).save(buffer := io.BytesIO(), "jpeg", quality=quality)
+    PIL.Image.fromarray(shown.grey(hounsfield)).save(buffer := io.BytesIO(), "jpeg", quality=quality)
     return "data:image/jpeg;base64," + _base64(buffer.getvalue())
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.spatial import ConvexHull
+import scipy
 
 from rtocl._runtime.arrays import Floats
 from rtocl.dose.beams import Beam
@@ -37,7 +37,7 @@ def lay_out(patient: Patient, protocol: Protocol, engine: PhotonEngine, beams: S
     """A sliding window from each of the beams, or arcs around them."""
     settings, mlc = protocol.beams, engine.machine.mlc
     target = aim(patient, settings, engine.fan_deg)[1]
-    box_of = partial(_box, engine, target[ConvexHull(target, qhull_options="QJ").vertices])
+    box_of = partial(_box, engine, target[scipy.spatial.ConvexHull(target, qhull_options="QJ").vertices])
     if protocol.delivery.technique == "vmat":
         angles = _arc_angles([beam.gantry_deg for beam in beams])
 

@@ -13,7 +13,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.linalg import lapack
 
 import rtocl
 from rtocl._runtime.threads import in_threads
@@ -27,6 +26,7 @@ from rtocl.io.protocol_file import read_protocol
 from rtocl.optimisation.active_set import ActiveSetSolver
 from rtocl.optimisation.constraints import rows_of
 from rtocl.optimisation.convex import Core
+from rtocl.optimisation.dense import factorise
 from rtocl.optimisation.gram import Gram
 from rtocl.optimisation.objective import Objective
 from rtocl.optimisation.problem import Problem
@@ -90,8 +90,8 @@ def kernels(patient: rtocl.Patient, folder: Path) -> Figures:
         8 * core.squares.entries,
     )
     figures["gram"], whole = timed(gram, 5)
-    system = np.asfortranarray(whole.scaled_block(used, np.ones(len(used))).T + np.eye(len(used), dtype=np.float32))
-    figures["cholesky"] = timed(lambda: lapack.spotrf(system, clean=False), 15)[0]
+    system = whole.scaled_block(used, np.ones(len(used))) + np.eye(len(used), dtype=np.float32)
+    figures["cholesky"] = timed(lambda: factorise(system.copy()), 15)[0]
     figures["solve"], solution = timed(lambda: Problem(matrix, plan.evaluator, plan.case.protocol).solve())
     memory = np.ones((16, 8_000_000), dtype=np.int32)
     figures["bandwidth"] = memory.nbytes / timed(lambda: in_threads([part.max for part in memory]), 5)[0]

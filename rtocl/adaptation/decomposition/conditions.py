@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition import smooth
@@ -101,7 +101,7 @@ def _allowed_scores(applied: Applied, members: Sequence[Predictor], scores: Floa
         outcomes = [member.outcome(score) for member, score in zip(members, scores + step * moves, strict=True)]
         return request.sign * (float(np.mean(outcomes)) - bound)
 
-    return scores + moves * (brentq(excess, 0, 5) if excess(0) < 0 < excess(5) else 0)
+    return scores + moves * (scipy.optimize.brentq(excess, 0, 5) if excess(0) < 0 < excess(5) else 0)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from rtocl._runtime import deadline
 from rtocl._runtime.arrays import Floats
@@ -119,7 +119,9 @@ class Explorer:
             [[cuts.rows, -np.ones((len(cuts.bounds), 1))], [inside.rows, np.zeros((len(inside.bounds), 1))]]
         )
         bounds = [*zip(self.space.lower, self.space.upper, strict=True), (0, None)]
-        result = linprog(np.eye(rows.shape[1])[-1], rows, np.r_[cuts.bounds, inside.bounds], bounds=bounds)
+        result = scipy.optimize.linprog(
+            np.eye(rows.shape[1])[-1], rows, np.r_[cuts.bounds, inside.bounds], bounds=bounds
+        )
         return float(result.fun) if result.status == 0 else np.inf if result.status == 2 else 0.0
 
 

@@ -8,7 +8,7 @@ import heapq
 import itertools
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition.conditions import Condition
@@ -141,5 +141,5 @@ def _best_in(master: MasterProblem, lower: Floats, upper: Floats) -> tuple[Float
     )
     bounds = [*zip(lower, upper, strict=True), *[(None, None)] * (size + 1)]
     costs = np.r_[np.zeros(size), master.nudges, 1] / master.nudge
-    result = linprog(costs, rows, np.r_[cuts.bounds, allowed.bounds, baseline, -baseline], bounds=bounds)
+    result = scipy.optimize.linprog(costs, rows, np.r_[cuts.bounds, allowed.bounds, baseline, -baseline], bounds=bounds)
     return (np.clip(result.x[:size], lower, upper), float(result.fun * master.nudge)) if result.status == 0 else None

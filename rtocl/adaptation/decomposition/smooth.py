@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from rtocl._runtime.arrays import Floats
 from rtocl.adaptation.decomposition.space import FeatureSpace, Region
@@ -79,7 +79,7 @@ def tangent(condition: "Condition", space: FeatureSpace, point: Floats, *, value
         if (end := next((each for each in 2.0 ** np.arange(-3, 12) if excess(each) * excess(0) <= 0), None)) is None:
             never = Region(_features(condition, space)[None] * 1.0, np.array([-1.0]))
             return space.everywhere() if excess(0) < 0 else never
-        point = np.maximum(start + brentq(excess, 0, end, xtol=1e-12) * way, 0)
+        point = np.maximum(start + scipy.optimize.brentq(excess, 0, end, xtol=1e-12) * way, 0)
     row = slope(point)
     return Region(row[None], np.array([row @ point]))
 

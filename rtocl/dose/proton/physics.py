@@ -9,7 +9,6 @@ References:
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
 
 from rtocl._runtime.arrays import Floats
@@ -38,7 +37,8 @@ def stopping_power(energy_mev: ArrayLike) -> Floats:
 
 
 _ENERGIES = np.geomspace(0.5, 400, 3000)
-_RANGES = 0.009 + _DETOUR * cumulative_trapezoid(1 / stopping_power(_ENERGIES), _ENERGIES, initial=0)
+_PATHS = np.diff(_ENERGIES) * np.convolve(1 / stopping_power(_ENERGIES), [0.5, 0.5], "valid")
+_RANGES = 0.009 + _DETOUR * np.r_[0, np.cumsum(_PATHS)]
 
 
 def range_mm(energy_mev: ArrayLike) -> Floats:

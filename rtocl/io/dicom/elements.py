@@ -9,6 +9,7 @@ from pydicom import uid
 from pydicom.config import disable_value_validation
 from pydicom.datadict import dictionary_VR
 from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.tag import Tag
 
 from rtocl._version import RESEARCH_NOTICE, __version__
 from rtocl.dose.beams import Beam
@@ -74,11 +75,11 @@ def save(dataset: Dataset, path: Path) -> None:
 
 
 def _is_ascii(dataset: Dataset) -> bool:
-    for element in dataset:
+    # Contours hold no text, and a look at them would parse their raw bytes.
+    for element in (dataset[tag] for tag in dataset.keys() - {Tag("ContourSequence")}):
         if element.VR in (*LONGEST_BYTES, "PN") and not str(element.value).isascii():
             return False
-        # Contours hold no text, and a look at them would parse their raw numbers.
-        if element.VR == "SQ" and element.keyword != "ContourSequence" and not all(map(_is_ascii, element.value)):
+        if element.VR == "SQ" and not all(map(_is_ascii, element.value)):
             return False
     return True
 

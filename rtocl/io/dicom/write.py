@@ -1,12 +1,14 @@
 """Writing CT, structures and dose."""
 
+import struct
 from bisect import bisect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 import shapely
 from pydicom import uid
+from pydicom.datadict import keyword_dict
 from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 from pydicom.tag import Tag
@@ -125,8 +127,11 @@ def structure_set(structures: Mapping[str, Structure], study: Study, targets: Co
 
 def _drawn(number: int, structure: Structure, colour: str, study: Study) -> Dataset:
     drawn = item(ReferencedROINumber=number, ROIDisplayColor=list(bytes.fromhex(colour[1:])))
-    if contours := [contour for slab in structure.slabs for contour in _contours(slab, study)]:
-        drawn.ContourSequence = contours
+    if contours := b"".join(contour for slab in structure.slabs for contour in _contours(slab, study)):
+        # Raw bytes spare pydicom an object for each of some million numbers.
+        tag = Tag("ContourSequence")
+        drawn[tag] = RawDataElement(tag, None, len(contours), contours, 0, True, True)
+        drawn.set_original_encoding(True, True, drawn._character_set)
     return drawn
 
 
@@ -139,24 +144,27 @@ def _roi_type(name: str, targets: Collection[str]) -> str:
     return "EXTERNAL" if name == "Body" else "ORGAN"
 
 
-def _contours(slab: Slab, study: Study) -> list[Dataset]:
-    """One contour for each border; a hole is a contour inside another."""
+def _contours(slab: Slab, study: Study) -> Iterator[bytes]:
+    """An item for each border; a hole is a contour inside another."""
     near = study.slices[bisect(study.slices, (slab.z_mm - 0.1, "")) :][:1]
-    images = [instance for z, instance in near if z < slab.z_mm + 0.1]
-    contours = []
+    start = b""
+    if near and near[0][0] < slab.z_mm + 0.1:
+        image = _encoded("ReferencedSOPClassUID", uid.CTImageStorage) + _encoded("ReferencedSOPInstanceUID", near[0][1])
+        start = _encoded("ContourImageSequence", _encoded("Item", image))
+    start += _encoded("ContourGeometricType", "CLOSED_PLANAR")
     for ring in shapely.get_rings(shapely.get_parts(slab.outline)):
         points = np.round(shapely.get_coordinates(ring)[:-1], 4)
-        text = ((f"%.8g\\%.8g\\{decimal(slab.z_mm)}\\" * len(points)) % tuple(points.ravel().tolist()))[:-1].encode()
-        text += b" " * (len(text) % 2)
-        contour = item(ContourGeometricType="CLOSED_PLANAR", NumberOfContourPoints=len(points))
-        if images:
-            contour.ContourImageSequence = [reference(uid.CTImageStorage, images[0])]
-        # Raw bytes spare pydicom an object for each of some million numbers.
-        tag = Tag("ContourData")
-        contour[tag] = RawDataElement(tag, "DS", len(text), text, 0, True, True)
-        contour.set_original_encoding(True, True, contour._character_set)
-        contours.append(contour)
-    return contours
+        text = ((f"%.8g\\%.8g\\{decimal(slab.z_mm)}\\" * len(points)) % tuple(points.ravel().tolist()))[:-1]
+        yield _encoded(
+            "Item", start + _encoded("NumberOfContourPoints", str(len(points))) + _encoded("ContourData", text)
+        )
+
+
+def _encoded(keyword: str, value: str | bytes) -> bytes:
+    """An element in implicit VR little endian (PS3.5, sections 7.1.3 and 7.5)."""
+    data, tag = value.encode("latin-1", "replace") if isinstance(value, str) else value, keyword_dict[keyword]
+    data += (b"\0" if keyword.endswith("UID") else b" ") * (len(data) % 2)
+    return struct.pack("<HHI", tag >> 16, tag & 0xFFFF, len(data)) + data
 
 
 def dose_grid(dose: Image, study: Study, radiation: Radiation, plan_uid: str) -> Dataset:
