@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def trace(
 def voxels_in_view(
     grid: Grid, voxels: Ints, beam: Beam, source_mm: Source, around: Floats, margin_mm: float
 ) -> tuple[Ints, Floats]:
-    """Those of the ascending voxels that lie within a margin of the box around some (X, Y) points, and their view."""
+    """Which of the ascending voxels lie within a margin of the box around some (X, Y) points, and their view."""
     corner, steps = beam.axes @ np.subtract(grid.origin_mm, beam.isocentre_mm), beam.axes * grid.spacing_mm
     box = np.array([around.min(axis=0) - margin_mm, around.max(axis=0) + margin_mm])
     return _in_view(voxels, np.array(grid.size), corner, steps, np.array(source_mm, dtype=float), box)
@@ -86,7 +86,8 @@ def _in_view(
 ) -> tuple[Ints, Floats]:
     kept, view, count = np.empty_like(voxels), np.empty((len(voxels), 3), dtype=np.float32), 0
     row_start, j, k = -size[0], 0, 0
-    for voxel in voxels:
+    for place in range(len(voxels)):
+        voxel = voxels[place]
         if not row_start <= voxel < row_start + size[0]:
             k, j = divmod(voxel // size[0], size[1])
             row_start = voxel - voxel % size[0]
@@ -95,7 +96,7 @@ def _in_view(
         x = (corner[0] + i * steps[0, 0] + j * steps[0, 1] + k * steps[0, 2]) * source[0] / (source[0] + z)
         y = (corner[1] + i * steps[1, 0] + j * steps[1, 1] + k * steps[1, 2]) * source[1] / (source[1] + z)
         if box[0, 0] < x < box[1, 0] and box[0, 1] < y < box[1, 1]:
-            kept[count], view[count, 0], view[count, 1], view[count, 2] = voxel, x, y, z
+            kept[count], view[count, 0], view[count, 1], view[count, 2] = place, x, y, z
             count += 1
     return kept[:count], view[:count]
 
@@ -131,19 +132,28 @@ def _integrate(
             for step in range(steps):
                 t = origin[2] + (k + (step + 0.5) / steps) * spacing[2]
                 wide, high = 1 + t / source[0], 1 + t / source[1]
+                left, right = 0.0, float(rays)  # the rays that may be within the image
                 for axis in range(3):
                     first[axis] = (
                         centre[axis] + origin[0] * wide * axes[0, axis] + v * high * axes[1, axis] + t * axes[2, axis]
                     )
                     along[axis] = spacing[0] * wide * axes[0, axis]
+                    slope = along[axis] if abs(along[axis]) > 1e-6 else 1e-6
+                    a, b = (-1 - first[axis]) / slope, (ct.shape[2 - axis] + 1 - first[axis]) / slope
+                    left, right = max(left, min(a, b)), min(right, max(a, b) + 1)
+                if right <= left:
+                    continue
                 x0, y0, z0, dx, dy, dz = first[0], first[1], first[2], along[0], along[1], along[2]
-                for i in range(rays):
-                    x, y, z = x0 + np.float32(i) * dx, y0 + np.float32(i) * dy, z0 + np.float32(i) * dz
+                for i in range(np.uint32(left), np.uint32(right)):
+                    ray = np.float32(np.int32(i))
+                    x, y, z = x0 + ray * dx, y0 + ray * dy, z0 + ray * dz
                     within = (min(x, y, z) >= 0) & (x < np.float32(nx)) & (y < np.float32(ny)) & (z < np.float32(nz))
                     voxel[i] = (np.int32(z) * ny + np.int32(y)) * nx + np.int32(x) if within else 0
                     inside[i] = length[i] if within else np.float32(0)
-                for i in range(rays):
-                    total[i] += inside[i] * table[flat[voxel[i]]]
+                for i in range(np.uint32(left), np.uint32(right)):
+                    voxel[i] = flat[voxel[i]]  # in a loop of its own, so that many reads wait for the memory at once
+                for i in range(np.uint32(left), np.uint32(right)):
+                    total[i] += inside[i] * table[voxel[i]]
 
 
 @kernel
@@ -168,5 +178,5 @@ def on_plane(values: Floats, plane: int, x: float, y: float) -> float:
 
 
 @inlined
-def mix(a: np.float32, b: np.float32, share: np.float32) -> np.float32:
+def mix(a: Any, b: Any, share: np.float32) -> Any:
     return a + share * (b - a)

@@ -45,6 +45,8 @@ _PATIENCE = 3
 _CLOSING_ROUNDS, _STALLED, _BEFORE_THE_LIMIT, _EASING_ROUND, _EASING = 20, 12, 5, 7, 0.7
 # A lower bound is only as tight as sum(x |g|) is small. A convex problem gets more rounds to bring it to this share.
 _TIGHT, _POLISHING_ROUNDS = 1e-3, 8
+# From far away, so many rounds are sketches. More would only fit the errors of those.
+_SKETCHES = 4
 
 
 class Descent(ABC):
@@ -63,6 +65,10 @@ class Descent(ABC):
     @abstractmethod
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
         """One round. It may end when the residual is down to `enough`."""
+
+    def sketch(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
+        """A round that is far from the solution, and may be cheaper and less exact."""
+        return self.descend(lagrangian, memory, enough)
 
     def first_guess(self) -> Floats:
         raise NotImplementedError("it starts from the ideal plan")
@@ -92,6 +98,7 @@ class MultiplierRounds:
     Attributes:
         gives_up: Ends it as soon as the limits are out of reach at their cap.
         is_rough: Whether another solve will finish the plan. That is so too if a soft goal is out of reach.
+        is_far: Whether the start is far from the solution, so that the first rounds are sketches.
     """
 
     matrix: LinearDose
@@ -99,6 +106,7 @@ class MultiplierRounds:
     asked: Requirements
     gives_up: bool = False
     is_rough: bool = False
+    is_far: bool = False
 
     def __post_init__(self) -> None:
         self._best: _Found | None = None
@@ -118,7 +126,9 @@ class MultiplierRounds:
             while True:
                 self._round, aims = self._round + 1, asked.aims(self._tolerance)
                 lagrangian = Lagrangian(asked.core, weights, aims, asked.width_gy, reach * asked.width_gy)
-                step = self.solver.descend(lagrangian, memory, 1e-4 * self._tolerance * asked.scale)
+                is_sketch = self.is_far and self._round <= _SKETCHES
+                descend = self.solver.sketch if is_sketch else self.solver.descend
+                step = descend(lagrangian, memory, 1e-4 * self._tolerance * asked.scale)
                 weights = step.x
                 reach = float(np.clip(lagrangian.end_at(weights) / asked.width_gy, LEAST_REACH, FIRST_REACH))
                 asked.measure(weights)

@@ -96,7 +96,7 @@ def solve_like(problem: Problem, ideal: Solution, start: Floats) -> Solution:
     for each, factor in zip(levels, np.geomspace(1, 8, len(levels))[::-1], strict=True):
         each.priority = factor
     bare = replace(ideal, weights=start, goals=tuple(problem.goal_constraints()), soft_goals=())
-    solution = problem.solve(levels, bare, limit_cap=SOFT_GOAL_PENALTY)
+    solution = problem.solve(levels, bare, limit_cap=SOFT_GOAL_PENALTY, is_far=True)
     reached = (problem.as_reached(goal, solution.dose) for goal in problem.protocol.soft_goals)
     return replace(
         solution,

@@ -78,6 +78,7 @@ class Problem:
         *,
         gives_up: bool = False,
         are_soft_goals: bool = False,
+        is_far: bool = False,
     ) -> Solution:
         """The best plan that meets the goals and, where they allow it, the limits.
 
@@ -88,6 +89,7 @@ class Problem:
             limit_cap: The largest penalty weight of the limits.
             gives_up: If they are out of reach at that weight, the plan need not meet the goals either.
             are_soft_goals: The limits are soft goals. If one is out of reach, the plan need not be finished.
+            is_far: The start is far from the solution.
         """
         if isinstance(start, Solution):
             goals, soft_goals = list(map(copy.copy, start.goals)), list(map(copy.copy, start.soft_goals))
@@ -110,7 +112,7 @@ class Problem:
             ).run(weights, cutoff)
         constraints, dose_gy = (goals, limits, soft_goals), self.protocol.prescription_gy
         asked = Requirements(self.core, constraints, dose_gy, limit_cap, are_soft_goals=are_soft_goals)
-        return MultiplierRounds(self.matrix, self.solver, asked, gives_up, self.is_rough).run(weights, cutoff)
+        return MultiplierRounds(self.matrix, self.solver, asked, gives_up, self.is_rough, is_far).run(weights, cutoff)
 
     def holding(self, limits: Sequence[Constraint], solution: Solution) -> Solution:
         """A start for `solve`, in which limits that a plan meets are hard goals."""

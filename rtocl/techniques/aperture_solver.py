@@ -12,6 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from rtocl._runtime.arrays import Floats
+from rtocl.dose.photon.control_points import Segments
+from rtocl.dose.photon.views import FluenceDose
 from rtocl.dose.products import multiply, multiply_left
 from rtocl.optimisation.convex import Core
 from rtocl.optimisation.lagrangian import Lagrangian
@@ -40,17 +42,23 @@ class ApertureSolver(Descent):
         self._curvature = 2 * float(np.sum(holding**2) / holding.sum())
 
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
-        return self._descend(self._merit(lagrangian), lagrangian.start, stiffening(lagrangian, self._core), memory)
+        return self._descend(lagrangian, memory, self._apertures.segments, self._apertures.views)
 
-    def _merit(self, lagrangian: Lagrangian) -> Merit:
+    def sketch(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
+        """The change of dose comes from fewer directions. The round still starts from the true dose, and ends on it."""
+        if (coarse := self._apertures.coarse()) is None:
+            return self.descend(lagrangian, memory, enough)
+        return replace(self._descend(lagrangian, memory, *coarse), residual=np.inf)
+
+    def _merit(self, lagrangian: Lagrangian, segments: Segments, views: FluenceDose) -> Merit:
         """As a function of the fluences' steps. A mean dose is linear in those, so it needs none of its voxels."""
-        apertures, views, rows = self._apertures, self._apertures.views, lagrangian.rows
+        rows, first = lagrangian.rows, segments.steps(*self._apertures.split(lagrangian.start))
         ((matrix, voxels),) = lagrangian.voxels.items()
         inputs = matrix.values[voxels]
         inputs = inputs[:, chosen := np.unique(inputs.indices).astype(np.int64)]
-        start, first = lagrangian.start[chosen], apertures.segments.steps(*apertures.split(lagrangian.start))
         own = (slice(*ends) for ends in pairwise(rows.indptr))
         by_rows = np.array([views.gradient(rows.data[k] * 1.0, rows.indices[k].astype(np.int64)).ravel() for k in own])
+        start = views.dose(first, chosen)
 
         def merit(steps: Floats) -> tuple[float, Floats]:
             of_voxels = multiply(inputs, views.dose(steps, chosen) - start)
@@ -69,9 +77,10 @@ class ApertureSolver(Descent):
         areas = ((leaves[..., 1] - leaves[..., 0]) @ widths)[firsts]
         return of_area * EDGE_PER_MM * np.outer(passing**2, widths), of_area * (areas + 0.3 * areas.mean())
 
-    def _descend(self, merit: Merit, weights: Floats, stiffer: float, memory: Lbfgs) -> Iterate:
-        apertures, segments = self._apertures, self._apertures.segments
-        start, start_units = apertures.split(weights)
+    def _descend(self, lagrangian: Lagrangian, memory: Lbfgs, segments: Segments, views: FluenceDose) -> Iterate:
+        apertures, merit = self._apertures, self._merit(lagrangian, segments, views)
+        stiffer = stiffening(lagrangian, self._core)
+        start, start_units = apertures.split(lagrangian.start)
         (of_leaves, of_units), firsts, size = self._curvatures(start, start_units), segments.firsts, start[..., 0].size
         of_leaves, of_units = stiffer * of_leaves, stiffer * of_units
         stiffness = _LIMIT_STIFFNESS * of_leaves[..., None]

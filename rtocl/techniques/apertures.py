@@ -27,6 +27,8 @@ from rtocl.patient.patient import Patient
 
 # Positions are written to 0.01 mm, and must keep the limits even then.
 SPARE_MM = 0.02
+# A sketch merges the directions within this angle: three of an arc's.
+_MERGED_DEG = 8.5
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,18 @@ class Apertures:
         segments, beams = self._geometry
         return self.engine.views(within_body(self.patient), beams, segments.fluence_grid, self.grid, self.voxels)
 
+    def coarse(self) -> tuple[Segments, FluenceDose] | None:
+        """The same with an arc's neighbouring directions merged into their middle one. None if there is no arc."""
+        (segments, beams), groups = self._geometry, list[list[int]]()
+        for number, beam in enumerate(beams):
+            if not (groups and _are_near(beams[groups[-1][0]], beam)):
+                groups.append([])
+            groups[-1].append(number)
+        if len(groups) == len(beams):
+            return None
+        merged = np.repeat(np.arange(len(groups)), list(map(len, groups)))[segments.views]
+        return replace(segments, views=merged), self.views.of_views(np.array([each[len(each) // 2] for each in groups]))
+
     @cached_property
     def weight_limits(self) -> tuple[Floats, Floats]:
         least = self.of_points([track.least_weight for track in self.tracks])[self.segments.firsts]
@@ -171,3 +185,8 @@ class Apertures:
             raise InputError("The beams to start from have other angles, jaws or leaves than the plan.")
         leaves = np.concatenate([beam.leaves_mm[:, self.segments.pairs] for beam in beams])
         return self.lift(leaves, np.concatenate([beam.weights for beam in beams]))
+
+
+def _are_near(first: Beam, other: Beam) -> bool:
+    is_turned = replace(other, gantry_deg=first.gantry_deg) == first
+    return is_turned and abs(other.gantry_deg - first.gantry_deg) <= _MERGED_DEG

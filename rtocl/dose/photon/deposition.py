@@ -10,15 +10,7 @@ from rtocl._runtime.jit import inlined, kernel
 from rtocl.dose.assembly import Block, buffers, with_room
 from rtocl.dose.photon.beamlets import PhotonField
 from rtocl.dose.photon.machine import COMPONENTS, BeamModel
-from rtocl.dose.photon.transport import (
-    CHANNELS,
-    DEPTH,
-    ELECTRON_RANGES,
-    FURTHEST_MM,
-    blur_mm2,
-    read_components,
-    transport,
-)
+from rtocl.dose.photon.transport import DEPTH, ELECTRON_RANGES, FURTHEST_MM, RANGES, blur_mm2, transport
 from rtocl.dose.tracing import Medium, voxels_in_view
 from rtocl.patient.grid import Grid
 
@@ -38,30 +30,29 @@ def field_jobs(
 ) -> list[Callable[[], Block]]:
     width, source = field.width_mm, (source_mm, source_mm)
     lower, upper = field.cells.min(axis=0) * width, field.cells.max(axis=0) * width
-    voxels, view = voxels_in_view(grid, voxels, field.beam, source, np.array([lower, upper]), FURTHEST_MM)
-    if not len(voxels):
+    seen, view = voxels_in_view(grid, voxels, field.beam, source, np.array([lower, upper]), FURTHEST_MM)
+    if not len(voxels := voxels[seen]):
         return []
-    components, fan = transport(medium, field.beam, source, model, view, grid)
-    frame = np.vstack([fan, (*lower, 0)], dtype=np.float32)
+    components = transport(medium, field.beam, source, model, view, grid)
     # An ideal fluence has no aperture. So it has the head's electrons of a 10 cm field, as it has its output.
     electrons = model.output_gy * model.contamination * model.head_in_view, model.contamination_mm
     sizes = np.array([width, blur_mm2(model, grid), _FAINT * width**2, 1 / source_mm, *electrons], dtype=np.float32)
     numbers, half = field.numbers, max(round(_SQUARE_MM / width / 2 - 0.5), 0)
     fluences = np.where(numbers >= 0, model.fluence_at(width * np.hypot(*field.cells.T))[numbers], 0)
-    shared = (frame, sizes, model.lateral, components, numbers, fluences, half)
+    shared = (lower.astype(np.float32), sizes, model.lateral, numbers, fluences, half)
 
     def block(part: slice) -> Block:
-        return Block(voxels[part], *_rows(view[part], *shared))
+        return Block(voxels[part], *_rows(view[part], components[part], *shared))
 
     return [partial(block, slice(at, at + _VOXELS_IN_A_JOB)) for at in range(0, len(voxels), _VOXELS_IN_A_JOB)]
 
 
 @kernel
 def _rows(
-    view: Floats, frame: Floats, sizes: Floats, lateral: Floats, components: Floats, numbers: Ints, fluences: Floats,
+    view: Floats, components: Floats, first: Floats, sizes: Floats, lateral: Floats, numbers: Ints, fluences: Floats,
     half: int,
 ) -> tuple[Ints, Ints, Floats]:  # fmt: skip
-    """`frame` has the fan's origin, its rays to a mm, and the place of the first beamlet."""
+    """`first` is the place of the first beamlet."""
     (ny, nx), (width, blur, faint, divergence, electrons, electrons_mm), side = numbers.shape, sizes, 2 * half + 1
     ends, (columns, values) = np.empty(len(view), dtype=np.int64), buffers(len(view) * 24)
     # Rows are padded to whole vectors, and far enough that any square lies within them.
@@ -69,24 +60,20 @@ def _rows(
     present, named = np.zeros((ny, wide), dtype=np.float32), np.zeros((ny, wide), dtype=np.int32)
     present[:, side : side + nx], named[:, side : side + nx] = fluences, numbers
     stand_ins = _stand_ins(numbers, half, wide)
-    here, doses, pooled = (
-        np.empty(CHANNELS, dtype=np.float32),
-        np.empty(wide, dtype=np.float32),
-        np.empty(wide, dtype=np.float32),
-    )
+    doses, pooled = np.empty(wide, dtype=np.float32), np.empty(wide, dtype=np.float32)
     across, used = np.zeros((COMPONENTS, wide), dtype=np.float32), 0
     # For each component, the beamlets' edges along X and then along Y. One long row suits the processor best.
     count = nx + ny + 2
     shares = np.zeros((COMPONENTS * count + 31) // 32 * 32, dtype=np.float32)
     edges, offsets, along = np.zeros_like(shares), np.empty(count, np.float32), np.empty((COMPONENTS, ny), np.float32)
     for v in range(len(view)):
-        read_components(components, frame, view, v, here)
-        x, y = (view[v, 0] - frame[2, 0]) / width + np.float32(side), (view[v, 1] - frame[2, 1]) / width
+        here = components[v]
+        x, y = (view[v, 0] - first[0]) / width + np.float32(side), (view[v, 1] - first[1]) / width
         scale = _ONE + view[v, 2] * divergence
         for i in range(count):
             offsets[i] = np.float32(i) - _HALF - (x - np.float32(side) if i <= nx else y + np.float32(nx + 1))
         for c in range(COMPONENTS):
-            step = width * scale / np.sqrt((lateral[1, c] * here[COMPONENTS + c]) ** 2 + lateral[2, c] + blur)
+            step = width * scale / np.sqrt((lateral[1, c] * here[RANGES + c]) ** 2 + lateral[2, c] + blur)
             for i in range(np.uint64(count)):
                 edges[np.uint64(c * count) + i] = offsets[i] * step
         _normal(edges, shares)

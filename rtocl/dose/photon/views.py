@@ -11,20 +11,21 @@ The head's electrons come from it too, and the beam's profile multiplies each fl
 A fluence is given by its steps: for each row of leaves, by how much it rises at each node along X.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import ndtr
 
 from rtocl._runtime import deadline, progress, size_caps
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import kernel
+from rtocl._runtime.jit import inlined, inner, kernel
 from rtocl._runtime.threads import in_parts, in_threads, one_blas_thread
-from rtocl._runtime.vectors import LANES, add_lanes, read_lanes
+from rtocl._runtime.vectors import LANES, least, load, most, root, spread, store, total
 from rtocl.dose.beams import Beam
 from rtocl.dose.photon.machine import COMPONENTS, BeamModel
 from rtocl.dose.photon.transport import (
@@ -32,8 +33,9 @@ from rtocl.dose.photon.transport import (
     DEPTH,
     ELECTRON_RANGES,
     FURTHEST_MM,
+    RANGES,
+    bilinear,
     blur_mm2,
-    read_components,
     transport,
 )
 from rtocl.dose.tracing import Medium, voxels_in_view
@@ -47,8 +49,11 @@ _WIDTHS = np.array([1, 1.7, 2.9, 5.2, 9.5, 18, 34, 64]) / 1.05
 _LEAST_BLUR_MM = 1.7
 # A voxel's entry is its eight factors, and then its place among the nodes, all as whole numbers of these steps.
 _ENTRY, _FACTOR_STEPS, _PLACE_STEPS = LANES + 2, 16384, 128
-# So many voxels get their factors together, which lets the processor take eight at a time.
-_BLOCK = 256
+_FRACTIONS = np.arange(_PLACE_STEPS, dtype=np.float32) / _PLACE_STEPS
+# So many nodes of a row are blurred together. A row has two more, or all rows would meet in the same part of the cache.
+_STRIP, _ROWS_IN_CACHE = 8, 48
+# Beyond the field, an axis has this many nodes on each side. They reach further than any dose is computed.
+_OUTER = 9
 # Up to this share of the voxels are few.
 _FEW = 0.4
 
@@ -94,7 +99,7 @@ def _lattice(lower: float, upper: float, spare: int) -> Floats:
 
 def _axis(lower: float, upper: float) -> Floats:
     """Nodes of the blurred fluence: close in the field, and ever wider around it."""
-    fine, outer = _lattice(lower, upper, spare=3), np.cumsum(NODE_MM * 1.35 ** np.arange(1, 10))
+    fine, outer = _lattice(lower, upper, spare=3), np.cumsum(NODE_MM * 1.35 ** np.arange(1, _OUTER + 1))
     return np.r_[fine[0] - outer[::-1], fine, fine[-1] + outer]
 
 
@@ -113,6 +118,10 @@ class FluenceDose(Protocol):
 
     def gradient(self, slopes: Floats, chosen: Ints) -> Floats:
         """Of `slopes @ dose`, by the steps."""
+        ...
+
+    def of_views(self, views: Ints) -> "FluenceDose":
+        """The same for only some of its directions."""
         ...
 
 
@@ -138,104 +147,123 @@ class Views:
         sigmas = widths_mm(blur)
         # Interpolating between nodes blurs, and so does sharing a step among three nodes. That much is taken off.
         wide, high = (np.sqrt(sigmas**2 - share * NODE_MM**2)[:, None, None] for share in (5 / 12, 1 / 6))
-        across = ndtr((xs - frame.nodes_mm[:, None]) / wide)
-        along = -np.diff(ndtr((ys[:, None] - frame.rows_mm) / high), axis=2).reshape(-1, len(frame.rows_mm) - 1)
-        self._blurs = tuple(np.where(each < 1e-7, 0, each).astype(np.float32) for each in (across, along))
+        across = np.pad(ndtr((xs - frame.nodes_mm[:, None]) / wide), [(0, 0), (0, 0), (0, -len(xs) % _STRIP + 2)])
+        along = -np.diff(ndtr((ys[:, None] - frame.rows_mm) / high), axis=2)
+        # The eight widths lie side by side: [node of the steps, X and width], [Y, row, width] and [row, Y, width].
+        blurs = across.transpose(1, 2, 0).reshape(across.shape[1], -1), along.transpose(1, 2, 0), along.T
+        self._across, *self._along = (np.where(each < 1e-7, 0, each).astype(np.float32, order="C") for each in blurs)
         self._table = np.zeros((len(beams), len(voxels) * _ENTRY), dtype=np.uint16)
+        self._views: Ints = np.arange(len(beams))
         self._last: Ints | None = None
-        self._packed: tuple[Ints, Ints] | None = None
+        self._packed: tuple[Ints, Ints, Ints] | None = None
         electrons = model.output_gy * model.contamination, model.contamination_mm
-        sizes = np.array([blur, model.head_sigma_mm**2, 1 / source_mm, *electrons], dtype=np.float32)
-        shared = sizes, model.lateral, (1 / sigmas).astype(np.float32), model.sources.astype(np.float32)
+        sizes = np.array([model.head_sigma_mm**2, 1 / source_mm, *electrons], dtype=np.float32)
+        shared = sizes, _coefficients(model, blur, 1 / sigmas)
 
         def fill(beam: Beam, table: Ints) -> None:
             if deadline.has_passed():
                 raise deadline.ran_out("the dose of the leaves was computed")
             seen, view = voxels_in_view(grid, voxels, beam, source, box, FURTHEST_MM)
             if len(seen):
-                places = np.column_stack(
-                    [np.interp(view[:, k], own, range(len(own))) for k, own in enumerate((xs, ys))]
-                )
-                rows, entries = np.searchsorted(voxels, seen), table.reshape(-1, _ENTRY)
-                entries[rows, LANES:] = places * _PLACE_STEPS + 0.5
-                _factors(view, *transport(medium, beam, source, model, view, grid), *shared, rows, entries)
+                _factors(view, transport(medium, beam, source, model, view, grid), *shared, seen, table)
+                for axis, nodes in enumerate((xs, ys)):
+                    _places(view, axis, nodes, seen, table)
 
         progress.report("Computing dose")
         in_threads([partial(fill, *each) for each in zip(beams, self._table, strict=True)])
 
-    def _table_of(self, chosen: Ints) -> tuple[Ints, Ints]:
-        """A table with these voxels, and their places in it. Few that are asked for again get one of their own.
+    def of_views(self, views: Ints) -> "Views":
+        other = copy.copy(self)
+        other._views, other._last, other._packed = self._views[views], None, None
+        return other
+
+    def _table_of(self, chosen: Ints) -> tuple[Ints, Ints, Ints]:
+        """A table, and the places of the views and of these voxels in it. Few that are asked for again get their own.
 
         The passes wait for the memory, and scattered entries would have them read most of the whole table.
         """
         if chosen is not self._last or len(chosen) * _ENTRY > _FEW * self._table.shape[1]:
             self._last, self._packed = chosen, None
-            return self._table, chosen
+            return self._table, self._views, chosen
         if self._packed is None:
-            entries = self._table.reshape(len(self._table), -1, _ENTRY).take(chosen, axis=1)
-            self._packed = entries.reshape(len(entries), -1), np.arange(len(chosen))
+            entries = np.empty((len(self._views), len(chosen), _ENTRY), dtype=np.uint16)
+            pairs = zip(self._views, entries, strict=True)
+            in_threads([partial(self._table[k].reshape(-1, _ENTRY).take, chosen, 0, out, "clip") for k, out in pairs])
+            self._packed = entries.reshape(len(entries), -1), np.arange(len(entries)), np.arange(len(chosen))
         return self._packed
 
     def dose(self, steps: Floats, chosen: Ints) -> Floats:
         with one_blas_thread():
-            given = steps, *self._profile, *self._blurs, *self._table_of(chosen)
-            parts = in_parts(_forward, len(steps), *given, least=len(steps) // 6 + 1)
+            given = steps, *self._profile, self._across, self._along[0], *self._table_of(chosen)
+            parts = in_parts(_forward, len(steps), *given, least=max(len(steps) // 8, 1))
         return np.asarray(np.sum(parts, axis=0, dtype=float) / _FACTOR_STEPS)
 
     def gradient(self, slopes: Floats, chosen: Ints) -> Floats:
-        (across, along), acting = self._blurs, np.flatnonzero(slopes)
-        out = np.zeros((len(self._table), self._rows, across.shape[1]), dtype=np.float32)
-        table, places = self._table_of(chosen)
-        given = table, places[acting], (slopes[acting] / _FACTOR_STEPS).astype(np.float32)
+        across, along, acting = self._across, self._along[1], np.flatnonzero(slopes)
+        out = np.zeros((len(self._views), self._rows, len(across)), dtype=np.float32)
+        table, views, places = self._table_of(chosen)
+        given = table, views, places[acting], (slopes[acting] / _FACTOR_STEPS).astype(np.float32)
         with one_blas_thread():
             in_parts(_backward, len(out), out, *self._profile, across, along, *given)
         return out
 
 
+def _coefficients(model: BeamModel, blur_mm2: float, slopes: Floats) -> Floats:
+    """Vectors for `_factors`: five by component, and four by Gaussian. `slopes` are the inverse widths of those.
+
+    A Gaussian's share rises from 0 at one neighbour's slope to 1 at its own, and falls to 0 at the other's. Shares that
+    are linear in the slopes keep the slope of a field's edge.
+    """
+    (shares, spreads, variances), out = model.lateral, np.zeros((9, LANES), dtype=np.float32)
+    out[:3, :COMPONENTS], out[3], out[4, 0] = (*np.outer(model.sources, shares), spreads), blur_mm2, 1
+    out[3, :COMPONENTS] += variances
+    rising, falling = np.r_[0, -1 / np.diff(slopes)], np.r_[-1 / np.diff(slopes), 0]
+    out[5:] = 1 + slopes * rising, rising, 1 - slopes * falling, falling
+    return out
+
+
 @kernel
-def _factors(
-    view: Floats, components: Floats, fan: Floats, sizes: Floats, lateral: Floats, slopes: Floats, sources: Floats,
-    rows: Ints, out: Ints,
-) -> None:  # fmt: skip
-    """`slopes` are the inverse widths. Shares that are linear in them keep the slope of a field's edge."""
-    blur, head_variance, divergence, contamination, contamination_mm = sizes
-    here, there = np.empty(CHANNELS, dtype=np.float32), np.zeros((CHANNELS, _BLOCK), dtype=np.float32)
-    own, parts = np.empty((LANES, _BLOCK), dtype=np.float32), np.zeros((6, _BLOCK), dtype=np.float32)
-    dilution, electrons, direct, head, narrow, wide = parts[0], parts[1], parts[2], parts[3], parts[4], parts[5]
-    # A Gaussian's share rises from 0 at one neighbour's slope to 1 at its own, and falls to 0 at the other's.
-    gaps, zero, one = slopes[:-1] - slopes[1:], np.float32(0), np.float32(1)
-    rising, falling = np.zeros(LANES, dtype=np.float32), np.zeros(LANES, dtype=np.float32)
-    rising[1:], falling[:-1] = one / gaps, one / gaps
-    for first in range(0, len(view), _BLOCK):
-        count = min(_BLOCK, len(view) - first)
-        for i in range(count):
-            read_components(components, fan, view, first + i, here)
-            for c in range(CHANNELS):
-                there[c, i] = here[c]
-            dilution[i], ranges = one / (one + view[first + i, 2] * divergence) ** 2, here[DEPTH] / contamination_mm
-            electrons[i] = contamination * np.exp(-ranges) if ranges < ELECTRON_RANGES else zero
-        own[:] = 0
-        for c in range(COMPONENTS):
-            energies, lengths, spread, least = there[c], there[COMPONENTS + c], lateral[1, c], lateral[2, c] + blur
-            of_source, of_head, of_electrons = (
-                sources[0] * lateral[0, c],
-                sources[1] * lateral[0, c],
-                np.float32(c == 0),
-            )
-            for i in range(count):
-                variance = (spread * lengths[i] * spread * lengths[i] + least) * dilution[i]
-                direct[i], head[i] = of_source * energies[i], of_head * energies[i] + of_electrons * electrons[i]
-                narrow[i], wide[i] = one / np.sqrt(variance), one / np.sqrt(variance + head_variance)
-            for level in range(LANES):
-                total, slope, up, down = own[level], slopes[level], rising[level], falling[level]
-                for i in range(count):
-                    a, b = narrow[i] - slope, wide[i] - slope
-                    total[i] += direct[i] * max(min(one - a * up, one + a * down), zero)
-                    total[i] += head[i] * max(min(one - b * up, one + b * down), zero)
-        for i in range(count):
-            entry, scale = out[rows[first + i]], dilution[i] * np.float32(_FACTOR_STEPS)
-            for level in range(LANES):
-                entry[level] = np.int32(min(own[level, i] * scale + np.float32(0.5), np.float32(65535)))
+def _factors(view: Floats, components: Floats, sizes: Floats, coefficients: Floats, rows: Ints, out: Ints) -> None:
+    head_variance, divergence, contamination, contamination_mm = sizes[0], sizes[1], sizes[2], sizes[3]
+    of_source, of_head, spreads = load(coefficients, 0), load(coefficients, LANES), load(coefficients, 2 * LANES)
+    variances, of_electrons = load(coefficients, 3 * LANES), load(coefficients, 4 * LANES)
+    upper, rising = load(coefficients, 5 * LANES), load(coefficients, 6 * LANES)
+    lower, falling = load(coefficients, 7 * LANES), load(coefficients, 8 * LANES)
+    # For a batch of voxels, each component's energy and slope: from the source, and from the head.
+    parts, one = np.empty((64, 4, LANES), dtype=np.float32), np.float32(1)
+    for first in range(0, len(view), len(parts)):
+        for n in range(min(len(parts), len(view) - first)):
+            v, at = first + n, n * 4 * LANES
+            dilution, ranges = one / (one + view[v, 2] * divergence) ** 2, components[v, DEPTH] / contamination_mm
+            electrons = contamination * np.exp(-ranges) if ranges < ELECTRON_RANGES else np.float32(0)
+            energies, widths = load(components, v * CHANNELS), spreads * load(components, v * CHANNELS + RANGES)
+            variance, scale = (widths * widths + variances) * dilution, dilution * np.float32(_FACTOR_STEPS)
+            store(parts, at, of_source * energies * scale)
+            store(parts, at + LANES, one / root(variance))
+            store(parts, at + 2 * LANES, (of_head * energies + of_electrons * electrons) * scale)
+            store(parts, at + 3 * LANES, one / root(variance + head_variance))
+        for n in range(min(len(parts), len(view) - first)):
+            factors, v = spread(0.5), first + n
+            for c in range(COMPONENTS):
+                for source in (0, 2):
+                    slope = parts[n, source + 1, c]
+                    factors += parts[n, source, c] * most(least(upper - slope * rising, lower + slope * falling), 0)
+            at = rows[v] * _ENTRY
+            store(out, at, least(factors, 65535))
+
+
+@kernel
+def _places(view: Floats, axis: int, nodes: Floats, rows: Ints, out: Ints) -> None:
+    """Among the nodes of an `_axis`, in `_PLACE_STEPS`."""
+    k, per_mm = 0, _PLACE_STEPS / (nodes[1:] - nodes[:-1])
+    for v in range(len(view)):
+        at_mm = min(max(view[v, axis], nodes[0]), nodes[-1])
+        k = int((at_mm - nodes[_OUTER]) * (1 / NODE_MM)) + _OUTER if nodes[_OUTER] < at_mm < nodes[-1 - _OUTER] else k
+        while nodes[k + 1] < at_mm:
+            k += 1
+        while nodes[k] > at_mm:
+            k -= 1
+        out[rows[v] * _ENTRY + LANES + axis] = int(k * _PLACE_STEPS + (at_mm - nodes[k]) * per_mm[k] + 0.5)
 
 
 @kernel
@@ -263,47 +291,64 @@ def add_unshaped(by_shaped: Floats, rows: Ints, factors: Floats, out: Floats) ->
 @kernel
 def _forward(
     start: int, stop: int, steps: Floats, rows: Ints, profile: Floats, across: Floats, along: Floats, table: Ints,
-    chosen: Ints,
+    views: Ints, chosen: Ints,
 ) -> Floats:  # fmt: skip
-    ny, nx, out = len(along) // LANES, across.shape[2], np.zeros(len(chosen), dtype=np.float32)
-    planes, images = np.empty((LANES, ny, nx), dtype=np.float32), np.empty(ny * nx * LANES, dtype=np.float32)
-    flat, unit = planes.reshape(LANES, ny * nx), np.float32(1 / _PLACE_STEPS)
+    row, out = across.shape[1], np.zeros(len(chosen), dtype=np.float32)
+    images = np.zeros((len(along), row), dtype=np.float32)
     for view in range(start, stop):
-        half, own = np.dot(along, shaped(steps[view], rows, profile)), table[view]
-        for level in range(LANES):
-            np.dot(half[level * ny : (level + 1) * ny], across[level], planes[level])
-        for node in range(ny * nx):
-            for level in range(LANES):
-                images[node * LANES + level] = flat[level, node]
+        own = table[views[view]]
+        _blur(along, np.dot(shaped(steps[view], rows, profile), across), images)
         for i in range(len(chosen)):
-            first = chosen[i] * _ENTRY
-            x, y = np.int64(own[np.uint64(first + LANES)]), np.int64(own[np.uint64(first + LANES + 1)])
-            fx, fy = np.float32(x & (_PLACE_STEPS - 1)) * unit, np.float32(y & (_PLACE_STEPS - 1)) * unit
-            at = (y // _PLACE_STEPS * nx + x // _PLACE_STEPS) * LANES
-            out[i] += read_lanes(images, at, nx * LANES, fx, fy, own, first)
+            first, at, x, y = _entry(own, chosen[i], row)
+            out[i] += total(load(own, first) * bilinear(images, at, LANES, row, x, y))
     return out
 
 
 @kernel
 def _backward(
     start: int, stop: int, out: Floats, rows: Ints, profile: Floats, across: Floats, along: Floats, table: Ints,
-    chosen: Ints, slopes: Floats,
+    views: Ints, chosen: Ints, slopes: Floats,
 ) -> None:  # fmt: skip
-    ny, nx, unit = len(along) // LANES, across.shape[2], np.float32(1 / _PLACE_STEPS)
-    planes, images = np.empty((LANES, ny, nx), dtype=np.float32), np.empty(ny * nx * LANES, dtype=np.float32)
-    flat, half = planes.reshape(LANES, ny * nx), np.empty((len(along), across.shape[1]), dtype=np.float32)
+    row = across.shape[1]
+    images, half = np.empty((along.shape[1], row), dtype=np.float32), np.zeros((len(along), row), dtype=np.float32)
     for view in range(start, stop):
-        own = table[view]
-        images[:] = 0
+        own = table[views[view]]
+        for at in range(0, images.size, LANES):
+            store(images, at, spread(0))
         for i in range(len(chosen)):
-            first = chosen[i] * _ENTRY
-            x, y = np.int64(own[np.uint64(first + LANES)]), np.int64(own[np.uint64(first + LANES + 1)])
-            fx, fy = np.float32(x & (_PLACE_STEPS - 1)) * unit, np.float32(y & (_PLACE_STEPS - 1)) * unit
-            at = (y // _PLACE_STEPS * nx + x // _PLACE_STEPS) * LANES
-            add_lanes(images, at, nx * LANES, fx, fy, own, first, slopes[i])
-        for node in range(ny * nx):
-            for level in range(LANES):
-                flat[level, node] = images[node * LANES + level]
-        for level in range(LANES):
-            np.dot(planes[level], across[level].T, half[level * ny : (level + 1) * ny])
-        add_unshaped(np.dot(along.T, half), rows, profile, out[view])
+            first, at, x, y = _entry(own, chosen[i], row)
+            amount = load(own, first) * slopes[i]
+            for line, part in ((at, amount - amount * y), (at + row, amount * y)):
+                store(images, line, load(images, line) + part - part * x)
+                store(images, line + LANES, load(images, line + LANES) + part * x)
+        _blur(along, images, half)
+        add_unshaped(np.dot(half, across.T), rows, profile, out[view])
+
+
+@inlined
+def _entry(table: Ints, voxel: int, row: int) -> tuple[int, Any, np.float32, np.float32]:
+    """Where a voxel's factors are, where the lowest corner of its cell is in the images, and its fractions."""
+    first = voxel * _ENTRY
+    x, y = np.int64(table[np.uint64(first + LANES)]), np.int64(table[np.uint64(first + LANES + 1)])
+    at = y // _PLACE_STEPS * row + x // _PLACE_STEPS * LANES
+    return first, at, _FRACTIONS[x & (_PLACE_STEPS - 1)], _FRACTIONS[y & (_PLACE_STEPS - 1)]
+
+
+@inner
+def _blur(weights: Floats, images: Floats, out: Floats) -> None:
+    """Each row of `out` is a sum of the rows of `images`, by weights [row of out, row of images, width]."""
+    rows, row = images.shape
+    for strip in range(0, row - 2 * LANES, _STRIP * LANES):
+        for first in range(0, rows, _ROWS_IN_CACHE):
+            for j in range(len(out)):
+                a = b = c = d = e = f = g = h = spread(0)
+                for k in range(first, min(first + _ROWS_IN_CACHE, rows)):
+                    weight, at = load(weights, (j * rows + k) * LANES), k * row + strip
+                    a, b = a + weight * load(images, at), b + weight * load(images, at + LANES)
+                    c, d = c + weight * load(images, at + 2 * LANES), d + weight * load(images, at + 3 * LANES)
+                    e, f = e + weight * load(images, at + 4 * LANES), f + weight * load(images, at + 5 * LANES)
+                    g, h = g + weight * load(images, at + 6 * LANES), h + weight * load(images, at + 7 * LANES)
+                at = j * row + strip
+                for own in (a, b, c, d, e, f, g, h):
+                    store(out, at, own + load(out, at) if first else own)
+                    at += LANES

@@ -99,7 +99,7 @@ def field_jobs(
         ray_mm=(RAY_MM * (1 + planes[:, None] / source_mm)).astype(np.float32),
     )
     near, view = voxels_in_view(grid, voxels, field.beam, source_mm, spots_mm, WIDEST_MM)
-    near, index, starts = _by_plane(near, view, depth.origin, depth.spacing, len(planes))
+    near, index, starts = _by_plane(voxels[near], view, depth.origin, depth.spacing, len(planes))
     jobs = [slice(*ends) for ends in pairwise([*starts[::_PLANES_IN_A_JOB], len(near)]) if ends[0] < ends[1]]
     return [partial(_block, tables, near[job], index[job]) for job in jobs]
 
