@@ -8,6 +8,8 @@ from numba.core import event
 
 from rtocl._runtime import progress
 
+# A plain 0 has a type of its own, so a part that is called with one, and later with other numbers, is compiled twice.
+whole = cast(Callable[[int], int], numba.intp)
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.special import logsumexp
 
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
+from rtocl._runtime.lazy import cached_property
 from rtocl._runtime.threads import in_threads
 from rtocl.errors import InputError
 from rtocl.evaluation.fractionation import Correction
@@ -42,9 +43,9 @@ class Sampler:
         """The last one is kept, because one dose is often asked several questions in a row."""
         if isinstance(dose, CourseDose) and dose.total and self.key in dose.organs:
             dose = dose.total
-        if self._last is None or self._last.dose is not dose:
-            self._last = DVH(self, dose)
-        return self._last
+        if (last := self._last) is None or last.dose is not dose:
+            last = self._last = DVH(self, dose)
+        return last
 
     @cached_property
     def mean_weights(self) -> Floats:
@@ -181,13 +182,16 @@ class DVH:
 @kernel
 def _bin(doses: Floats, shares: Floats) -> tuple[Ints, Floats]:
     lowest = highest = doses[0]
-    for dose in doses:
-        lowest, highest = min(lowest, dose), max(highest, dose)
+    for i in range(len(doses)):
+        lowest, highest = min(lowest, doses[i]), max(highest, doses[i])
     bins, sums, per_gy = np.empty(len(doses), dtype=np.int16), np.zeros(_BINS + 2), _BINS / max(highest - lowest, 1e-9)
     for i in range(len(doses)):
         bins[i] = min(max(int((highest - doses[i]) * per_gy), 0), _BINS)
-        sums[bins[i] + 1] += shares[i]
-    return bins, np.cumsum(sums)
+    for i in range(len(doses)):
+        sums[np.uint32(bins[i] + 1)] += shares[i]
+    for i in range(_BINS + 1):
+        sums[i + 1] += sums[i]
+    return bins, sums
 
 
 class SampledDVH(DVH):
@@ -254,7 +258,7 @@ class Evaluator:
 
     def prepare(self, names: Iterable[str]) -> None:
         """Sample several structures side by side."""
-        in_threads([partial(self.sampler, name) for name in dict.fromkeys(names)])
+        in_threads([partial(lambda own: self.sampler(own).mean_weights, name) for name in dict.fromkeys(names)])
 
     def dvh(self, name: str, dose: Image) -> DVH:
         return self.on(dose.grid).sampler(name).dvh(dose)

@@ -88,13 +88,12 @@ def _locate(points: Floats, frame: Floats, size: Ints) -> tuple[Ints, Floats]:
 
 @kernel
 def _read(start: int, stop: int, values: Floats, corner: Ints, fraction: Floats, strides: Ints, out: Floats) -> None:
-    sx, sy, sz = strides[0], strides[1], strides[2]
-    for p in range(start, stop):
-        c = corner[p]
-        if c < 0:
+    sx, sy, sz = np.uint64(strides[0]), np.uint64(strides[1]), np.uint64(strides[2])
+    for p in range(np.uint64(start), np.uint64(stop)):
+        if corner[p] < 0:
             out[p] = 0.0
             continue
-        fx, fy, fz = fraction[p, 0], fraction[p, 1], fraction[p, 2]
+        c, fx, fy, fz = np.uint64(corner[p]), fraction[p, 0], fraction[p, 1], fraction[p, 2]
         v00 = values[c] + fx * (values[c + sx] - values[c])
         v01 = values[c + sy] + fx * (values[c + sy + sx] - values[c + sy])
         v10 = values[c + sz] + fx * (values[c + sz + sx] - values[c + sz])
@@ -124,15 +123,12 @@ def _spread(weights: Floats, corner: Ints, fraction: Floats, strides: Ints, voxe
     out = np.zeros(voxels)
     for p in range(len(corner)):
         if corner[p] >= 0 and weights[p] != 0:
-            for i in range(8):
-                weight, voxel = weights[p], corner[p]
-                for axis in range(3):
-                    if i >> axis & 1:
-                        weight *= fraction[p, axis]
-                        voxel += strides[axis]
-                    else:
-                        weight *= 1.0 - fraction[p, axis]
-                out[voxel] += weight
+            fx, fy, fz = fraction[p, 0], fraction[p, 1], fraction[p, 2]
+            for i in range(4):
+                weight = weights[p] * (fy if i & 1 else 1.0 - fy) * (fz if i & 2 else 1.0 - fz)
+                voxel = corner[p] + strides[1] * (i & 1) + strides[2] * (i >> 1)
+                out[np.uint64(voxel)] += weight * (1.0 - fx)
+                out[np.uint64(voxel + strides[0])] += weight * fx
     return out
 
 

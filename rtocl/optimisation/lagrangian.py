@@ -18,7 +18,7 @@ from rtocl.dose.linear import LinearDose
 from rtocl.dose.products import multiply, multiply_left
 from rtocl.optimisation.constraints import stacked
 from rtocl.optimisation.convex import Core
-from rtocl.optimisation.smooth_constraint import SmoothConstraint
+from rtocl.optimisation.smooth_constraint import SmoothConstraint, side_by_side
 from rtocl.optimisation.smooth_metrics import Piece
 
 # In the curvature, a one-sided term that does not act yet counts by this share.
@@ -74,8 +74,9 @@ class Lagrangian:
         residuals = dose[voxels] - centres
         near = signs * residuals > -reach_gy
         rows, self._parts, count = [core.mean_terms], list[_Part](), 0
+        smoothed = side_by_side(lambda each: each.near(start, width_gy, each.reach_gy), list(aims), start)
         for constraint, aim in aims.items():
-            row, pieces = constraint.near(start, width_gy, constraint.reach_gy)
+            row, pieces = smoothed[constraint]
             placed, constant = [], aim.excess + aim.margin
             for factor, piece in pieces:
                 placed.append((factor, piece, slice(count, count := count + len(piece.doses))))

@@ -9,7 +9,7 @@ from rtocl.optimisation.constraints import Constraint
 from rtocl.optimisation.convex import Core
 from rtocl.optimisation.lagrangian import Aim
 from rtocl.optimisation.penalties import FIRST_PENALTY, GOAL_PENALTY, PENALTY_STEP, SOFT_GOAL_PENALTY, soft_goal_penalty
-from rtocl.optimisation.smooth_constraint import SmoothConstraint
+from rtocl.optimisation.smooth_constraint import SmoothConstraint, side_by_side
 
 # Doses below are in widths of the smoothing, which is this share of the prescription. Half of it or twice as much moves
 # the objective by about 1%. A narrower one makes the Lagrangian stiffer.
@@ -76,24 +76,28 @@ class Requirements:
         self._earlier: dict[SmoothConstraint, float] = {}
 
     def begin(self, weights: Floats, *, is_warm: bool) -> None:
+        def is_close(each: SmoothConstraint) -> bool:
+            return each.excess(weights) > -_CLOSE * self.width_gy or not each.met(weights)
+
+        asked = [each for each in self.all if not each.is_active and (is_warm or each in self.limits)]
+        for each, is_active in side_by_side(is_close, asked, weights).items():
+            each.is_active, each.rho = is_active, self._unit * (_WARM_RHO if is_warm else _LEAST_RHO)
         for each in self.all:
-            if not each.is_active and (is_warm or each in self.limits):
-                each.is_active = each.excess(weights) > -_CLOSE * self.width_gy or not each.met(weights)
-                each.rho = self._unit * (_WARM_RHO if is_warm else _LEAST_RHO)
             each.multiplier, each.safety = min(each.multiplier, self._cap(each)), 0.0
             each.reach_gy = FIRST_REACH * self.width_gy
         self.measure(weights)
 
     def measure(self, weights: Floats) -> None:
-        self.objective, self._earlier, self._excess, self.unmet = self.core.value(weights), self._excess, {}, []
-        for each in (each for each in self.all if each.is_active):
-            self._excess[each] = each.excess(weights)
-            if not each.met(weights):
-                self.unmet.append(each)
+        active = [each for each in self.all if each.is_active]
+        found = side_by_side(lambda each: (each.excess(weights), each.met(weights)), active, weights)
+        self.objective, self._earlier = self.core.value(weights), self._excess
+        self._excess = {each: excess for each, (excess, _) in found.items()}
+        self.unmet = [each for each, (_, is_met) in found.items() if not is_met]
 
     def activate(self, weights: Floats) -> None:
         """Ask the evaluator about the others too."""
-        for each in [each for each in self.all if not each.is_active and not each.met(weights)]:
+        met = side_by_side(lambda each: each.met(weights), [each for each in self.all if not each.is_active], weights)
+        for each in (each for each in met if not met[each]):
             each.is_active, each.rho = True, self._least_rho * PENALTY_STEP
             self._excess[each] = each.excess(weights)
             self.unmet.append(each)

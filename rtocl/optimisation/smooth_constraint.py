@@ -1,17 +1,21 @@
 """A requirement as one smooth constraint with one multiplier, for the method of multipliers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from rtocl._runtime.arrays import Floats
+from rtocl._runtime.threads import in_threads
 from rtocl.evaluation.gradients import over_parts
 from rtocl.evaluation.metrics import Metric
 from rtocl.optimisation.constraints import Constraint, Summand
 from rtocl.optimisation.smooth_metrics import Piece, SmoothMetric, smooth_metric
 
 _MEAN = Metric("Dmean")
+_T = TypeVar("_T")
 
 
 class SmoothConstraint(Constraint):
@@ -111,3 +115,16 @@ class SmoothConstraint(Constraint):
         if self.matrix.given or not metric.correction:
             return metric.of(None)
         return metric if metric.kind in ("Dmean", "gEUD") else metric.physical(term.sampler.fractions)
+
+
+def side_by_side(
+    ask: Callable[[SmoothConstraint], _T], constraints: Sequence[SmoothConstraint], weights: Floats
+) -> dict[SmoothConstraint, _T]:
+    """A question about one plan, in the constraints' order. Those on one structure share a thread, and so its DVH."""
+    groups: dict[object, list[SmoothConstraint]] = {}
+    for each in constraints:
+        each.matrix.dose(weights)  # on all threads, before they part
+        groups.setdefault(each.terms[0].sampler if each.terms else None, []).append(each)
+    parts = in_threads([partial(lambda own: {each: ask(each) for each in own}, own) for own in groups.values()])
+    answers = {each: answer for part in parts for each, answer in part.items()}
+    return {each: answers[each] for each in constraints}

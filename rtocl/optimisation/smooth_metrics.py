@@ -15,7 +15,6 @@ In the maximum, a0 is the a of the round before. That is the proximal method of 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -23,6 +22,7 @@ from scipy import sparse
 
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
+from rtocl._runtime.lazy import cached_property
 from rtocl.evaluation.evaluator import DVH, Sampler
 from rtocl.evaluation.gradients import gradient
 from rtocl.evaluation.metrics import Metric

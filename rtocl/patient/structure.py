@@ -5,7 +5,6 @@ For measuring, its area runs smoothly from one contour to the next.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +12,7 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from rtocl._runtime.arrays import Bools, Floats, Ints
+from rtocl._runtime.lazy import cached_property
 from rtocl.patient.grid import Grid
 from rtocl.patient.monotone import MonotoneCubic
 from rtocl.patient.scanlines import Borders

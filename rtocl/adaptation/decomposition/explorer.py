@@ -11,8 +11,8 @@ Cuts and plans do not depend on any model, so a sweep keeps them from point to p
 import copy
 from dataclasses import dataclass, replace
 
+import highspy
 import numpy as np
-import scipy
 
 from rtocl._runtime import deadline
 from rtocl._runtime.arrays import Floats
@@ -28,6 +28,7 @@ _EDGE = 5e-3
 # A cut counts as proven if its proof is within this share of the objective.
 TIGHT = 3e-4
 _REMEMBERED = 8
+_ANSWERS = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,11 +119,21 @@ class Explorer:
         rows = np.block(
             [[cuts.rows, -np.ones((len(cuts.bounds), 1))], [inside.rows, np.zeros((len(inside.bounds), 1))]]
         )
-        bounds = [*zip(self.space.lower, self.space.upper, strict=True), (0, None)]
-        result = scipy.optimize.linprog(
-            np.eye(rows.shape[1])[-1], rows, np.r_[cuts.bounds, inside.bounds], bounds=bounds
-        )
-        return float(result.fun) if result.status == 0 else np.inf if result.status == 2 else 0.0
+        lower, upper = np.r_[self.space.lower, 0], np.r_[self.space.upper, np.inf]
+        return _least_of_last(rows, np.r_[cuts.bounds, inside.bounds], lower, upper)
+
+
+def _least_of_last(rows: Floats, bounds: Floats, lower: Floats, upper: Floats) -> float:
+    """Of the last variable within `rows @ x <= bounds`; 0 if that fails. SciPy's way to HiGHS is slow to import."""
+    model, columns = highspy.Highs(), np.arange(len(lower), dtype=np.int32)
+    model.silent()
+    model.addVars(len(lower), lower.astype(np.float64), upper.astype(np.float64))
+    model.changeColCost(len(lower) - 1, 1.0)
+    added = [model.addRow(-np.inf, bound, len(row), columns, row) for row, bound in zip(rows, bounds, strict=True)]
+    model.run()
+    if highspy.HighsStatus.kError in added or (status := model.getModelStatus()) not in _ANSWERS:
+        return 0.0
+    return float(model.getObjectiveValue()) if status == highspy.HighsModelStatus.kOptimal else np.inf
 
 
 def _plane(row: Floats, limit: float) -> Region:

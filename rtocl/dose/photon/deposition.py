@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inlined, kernel
+from rtocl._runtime.jit import inlined, kernel, whole
 from rtocl.dose.assembly import Block, buffers, with_room
 from rtocl.dose.photon.beamlets import PhotonField
 from rtocl.dose.photon.machine import COMPONENTS, BeamModel
@@ -58,10 +58,12 @@ def _rows(
     # Rows are padded to whole vectors, and far enough that any square lies within them.
     wide = (nx + 2 * side + 15) // 16 * 16
     present, named = np.zeros((ny, wide), dtype=np.float32), np.zeros((ny, wide), dtype=np.int32)
-    present[:, side : side + nx], named[:, side : side + nx] = fluences, numbers
+    for j in range(ny):  # to assign a slice takes seconds to compile
+        for i in range(nx):
+            present[j, side + i], named[j, side + i] = fluences[j, i], numbers[j, i]
     stand_ins = _stand_ins(numbers, half, wide)
     doses, pooled = np.empty(wide, dtype=np.float32), np.empty(wide, dtype=np.float32)
-    across, used = np.zeros((COMPONENTS, wide), dtype=np.float32), 0
+    across, used = np.zeros((COMPONENTS, wide), dtype=np.float32), whole(0)
     # For each component, the beamlets' edges along X and then along Y. One long row suits the processor best.
     count = nx + ny + 2
     shares = np.zeros((COMPONENTS * count + 31) // 32 * 32, dtype=np.float32)
@@ -122,8 +124,9 @@ def _stand_ins(numbers: Ints, half: int, wide: int) -> Ints:
     """For the middle of any square, the beamlet in it that is nearest to it."""
     ny = len(numbers)
     out, nearest = np.zeros((ny + 2 * half, wide), dtype=np.int32), np.full((ny + 2 * half, wide), 4 * half + 1)
-    for j, i in np.argwhere(numbers >= 0):
-        for dj in range(-half, half + 1):
+    for cell in range(numbers.size):
+        j, i = divmod(cell, numbers.shape[1])
+        for dj in range(-half, half + 1 if numbers[j, i] >= 0 else -half):
             for di in range(-half, half + 1):
                 at = j + dj + half, i + di + 2 * half + 1
                 if abs(dj) + abs(di) < nearest[at]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inner
+from rtocl._runtime.jit import inner, whole
 from rtocl.dose.proton import physics
 from rtocl.dose.proton.machine import RBE, Spot
 
@@ -63,7 +63,7 @@ def bragg_map(curves: Floats, places: Ints, window: Ints, sigma: float, out: Flo
         for t in range(len(taps)):
             taps[t] /= total
         _convolve(raw, taps, width, across[: width * (y1 - y0)])
-        _convolve(across, taps, 1, raw[: width * (y1 - y0) - 2 * radius])
+        _convolve(across, taps, whole(1), raw[: width * (y1 - y0) - 2 * radius])
     for j in range(y1 - y0):
         row, target = raw[j * width :], out[y0 + j, x0:x1]
         for i in range(len(target)):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inlined, inner, kernel
+from rtocl._runtime.jit import inlined, inner, kernel, whole
 from rtocl._runtime.threads import in_threads
 from rtocl.dose.assembly import Block, buffers, with_room
 from rtocl.dose.proton import physics
@@ -116,8 +116,9 @@ def _by_plane(voxels: Ints, view: Floats, origin: Floats, spacing: Floats, plane
     for v in range(len(voxels)):
         depth[v] = min(max((view[v, 2] - origin[2]) / spacing[2], 1), planes - 2)
         cursor[int(depth[v] + 0.5) + 1] += 1
-    cursor = np.cumsum(cursor)
-    starts, ordered, index = cursor.copy(), np.empty_like(voxels), np.empty_like(view)
+    starts, ordered, index = np.zeros(planes + 1, dtype=np.int64), np.empty_like(voxels), np.empty_like(view)
+    for plane in range(planes):
+        starts[plane + 1] = cursor[plane + 1] = cursor[plane + 1] + cursor[plane]
     for v in range(len(voxels)):
         at = cursor[int(depth[v] + 0.5)]
         cursor[int(depth[v] + 0.5)] += 1
@@ -139,7 +140,7 @@ def _rows(tables: _Tables, index: Floats, border: int) -> tuple[Ints, Ints, Floa
         np.empty((2, (ny + border) * (nx + border)), dtype=np.float32),
     )
     ends, (columns, values) = np.empty(len(index), dtype=np.int64), buffers(len(index) * 100 + count)
-    start, used, ready = 0, 0, -2
+    start, used, ready = whole(0), whole(0), -2
     while start < len(index):
         plane, stop = int(index[start, 2] + 0.5), start
         while stop < len(index) and int(index[stop, 2] + 0.5) == plane:

@@ -58,7 +58,8 @@ def lateral_shape(
         lever = drift[:, None] + machine.shifter.thickness_mm * (1 - (edges[1:] + edges[:-1]) / 2)
         arriving = arriving + lever**2 @ np.diff(angles[_DEPTHS:])
     sizes = np.array([depth.spacing[2], voxel_mm, reach, shift])
-    return _shapes(part.start, part.stop, depth.values, rays, by_depth, arriving, drift, spot.shares, sizes, out)
+    given = depth.values, rays, by_depth, arriving, drift, spot.shares, sizes
+    return np.sqrt(_shapes(part.start, part.stop, *given, out))
 
 
 @kernel
@@ -110,7 +111,7 @@ def _shapes(
             # A spot is a sum of narrow sub-beams. Those that reach a voxel form a Gaussian between it and the axis.
             summary[k, 0] += ((1 - _EARLY_SCATTERING) * scattered + blur) * (1 - out[k, s, TOWARDS_AXIS]) / spots
             summary[k, 1] = max(summary[k, 1], out[k, s, CUT])
-    return np.sqrt(summary)
+    return summary
 
 
 @inlined
