@@ -37,6 +37,7 @@ def show_plan(plan: "Plan") -> None:
 
 def show_and_save(plan: "Plan", out: Path, *, force: bool) -> None:
     """The answer comes first. The folder is written even if the reader of the output has gone, as `head` does."""
+    plan.workspace.forget_searches()  # the figures need their memory
     try:
         show_plan(plan)
         sys.stdout.flush()

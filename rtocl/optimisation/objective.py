@@ -20,6 +20,7 @@ import scipy
 from scipy import ndimage
 
 from rtocl._runtime.arrays import Bools, Floats, Ints
+from rtocl._runtime.threads import in_threads
 from rtocl.errors import InputError
 from rtocl.evaluation.evaluator import Evaluator
 from rtocl.evaluation.probe import Probe
@@ -114,6 +115,8 @@ class Objective:
         """A voxel counts in a structure by its weight in the evaluator's mean dose."""
         quadratic, linear, constant = np.zeros(evaluator.grid.voxels), np.zeros(evaluator.grid.voxels), 0.0
         one_sided, cold_weight, distance = [], 0.0, cache(partial(_distance_mm, evaluator))
+        if any(term.kind == "falloff" for term in protocol.terms):
+            in_threads([partial(distance, name) for name in protocol.targets])
         for term in protocol.terms:
             if term.kind == "conformity":
                 quadratic += term.weight * _ring(term, distance(term.structure), evaluator)

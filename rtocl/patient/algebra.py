@@ -1,7 +1,7 @@
 """Unions, differences and margins of structures, exact within each slice."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from weakref import WeakKeyDictionary
@@ -26,10 +26,14 @@ def union(structures: Sequence[Structure]) -> Structure:
     for structure in sorted(structures, key=lambda structure: -structure.volume_cc):
         added = [s for s in structure.slabs if not any(t.lower_mm <= s.z_mm < t.upper_mm for t in slices)]
         slices += [_clear_of(slab, slices) for slab in added]
-    return Structure.of(
-        replace(slab, outline=polygons(shapely.union_all([each.section(slab.z_mm) for each in structures])))
-        for slab in slices
-    )
+    return _reshaped(slices, lambda slab: shapely.union_all([each.section(slab.z_mm) for each in structures]))
+
+
+def _reshaped(slabs: Sequence[Slab], outline: Callable[[Slab], BaseGeometry]) -> Structure:
+    def new(slab: Slab) -> Slab:
+        return replace(slab, outline=polygons(outline(slab)))
+
+    return Structure.of(in_threads([partial(new, slab) for slab in slabs]))
 
 
 def _clear_of(slab: Slab, others: Sequence[Slab]) -> Slab:
@@ -55,15 +59,11 @@ def share_within(structure: Structure, other: Structure, margin_mm: float = 0.0)
 
 
 def difference(structure: Structure, removed: Structure) -> Structure:
-    return Structure.of(
-        replace(slab, outline=polygons(slab.outline.difference(removed.section(slab.z_mm)))) for slab in structure.slabs
-    )
+    return _reshaped(structure.slabs, lambda slab: slab.outline.difference(removed.section(slab.z_mm)))
 
 
 def intersection(structure: Structure, other: Structure) -> Structure:
-    return Structure.of(
-        replace(slab, outline=polygons(slab.outline.intersection(other.section(slab.z_mm)))) for slab in structure.slabs
-    )
+    return _reshaped(structure.slabs, lambda slab: slab.outline.intersection(other.section(slab.z_mm)))
 
 
 def expand(structure: Structure, margin_mm: float, ct: Grid) -> Structure:
@@ -119,14 +119,17 @@ def on_slices(structure: Structure, heights_mm: Sequence[float]) -> Structure:
 def shrink(structure: Structure, margin_mm: float) -> Structure:
     """Every point that lies at least a distance inside the structure."""
 
-    def inner(slab: Slab) -> Slab:
-        outline = slab.outline.simplify(0.05).buffer(-margin_mm)
-        for height in np.linspace(-margin_mm, margin_mm, 9)[[0, 1, 2, 3, 5, 6, 7, 8]].tolist():
-            reach = math.sqrt(max(margin_mm**2 - height**2, 0))
-            outline = outline.intersection(structure.section(slab.z_mm + height).simplify(0.05).buffer(-reach))
-        return replace(slab, outline=polygons(outline))
+    simple = cache(lambda outline: outline.simplify(0.05))
+    within = cache(lambda outline, reach: simple(outline).buffer(-reach))
 
-    return Structure.of(in_threads([partial(inner, slab) for slab in structure.slabs]))
+    def inner(slab: Slab) -> BaseGeometry:
+        outline = within(slab.outline, margin_mm)
+        for height in np.linspace(-margin_mm, margin_mm, 9)[[0, 1, 2, 3, 5, 6, 7, 8]].tolist():
+            if (section := structure.section(slab.z_mm + height)) is not slab.outline:
+                outline = outline.intersection(within(section, round(math.sqrt(max(margin_mm**2 - height**2, 0)), 9)))
+        return outline
+
+    return _reshaped(structure.slabs, inner)
 
 
 def own_slices(structure: Structure, margin_mm: float) -> Grid:

@@ -143,6 +143,8 @@ def _area_curve(run: Sequence[Slab]) -> Callable[[Floats], Floats]:
 
 def polygons(geometry: BaseGeometry) -> BaseGeometry:
     """The parts of a geometry that have area."""
+    if isinstance(geometry, shapely.Polygon) and geometry.area > 0:
+        return shapely.multipolygons([geometry])
     parts = shapely.get_parts(shapely.get_parts(geometry))
     return shapely.multipolygons(parts[shapely.area(parts) > 0]) if len(parts) else shapely.MultiPolygon()
 

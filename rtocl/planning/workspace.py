@@ -75,6 +75,11 @@ class Workspace:
                     self.replan = None
                     self.explored.clear()
 
+    def forget_searches(self) -> None:
+        """Free the solvers' factors. The next question makes them again."""
+        self._problems.clear()
+        self.explored.clear()
+
     @cached_property
     def matrix(self) -> LinearDose:
         """The whole dose of the variables."""

@@ -19,6 +19,7 @@ from rtocl.report import fonts
 
 # Names come from files, and a dollar sign in one must not start a formula.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "font.size": 10}
+_STYLE["text.hinting"] = "no_hinting"  # it takes a sixth of a figure's time
 _LETTERS_AN_INCH = 15
 
 
@@ -66,4 +67,4 @@ def panel(figure: Figure, left: float, bottom: float, width: float, height: floa
 def write_figure(figure: Figure, target: Path | io.BytesIO) -> None:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")  # `fonts` warns
-        figure.savefig(target, dpi=110, format="png", pil_kwargs={"compress_level": 2})
+        figure.savefig(target, dpi=110, format="png", pil_kwargs={"compress_level": 1})

@@ -1,5 +1,8 @@
 """The figures of a plan folder."""
 
+from collections.abc import Callable
+from functools import partial
+
 from matplotlib.figure import Figure
 
 from rtocl.dose.photon.control_points import ControlPoints
@@ -21,19 +24,26 @@ def plan_note(plan: Plan) -> str:
     return f"{origin}{plan.case_name}. Dose of the whole course: {source}.{earlier}"
 
 
-def draw_plan(plan: Plan) -> dict[str, Figure]:
+def drawings_of(plan: Plan) -> list[Callable[[], dict[str, Figure]]]:
+    """Jobs that together give its figures."""
     note, finder = plan_note(plan), Spots(plan)
     spots = finder.of(plan)
-    figures = {"dvh": draw_dvh(plan, note), "dose": draw_dose(plan, spots, note)}
+
+    def changes() -> dict[str, Figure]:
+        figures = {}
+        if plan.baseline_dose is not None:
+            change = finder.change(plan)
+            figures["dose_difference"] = draw_difference(plan, spots, (change.min(), change.max()), note)
+        return figures | ({"courses": draw_courses(plan, note)} if plan.case.earlier else {})
+
+    jobs = [lambda: {"dvh": draw_dvh(plan, note)}, lambda: {"dose": draw_dose(plan, spots, note)}]
+    return [*jobs, changes, partial(_of_beams, plan, note)]
+
+
+def _of_beams(plan: Plan, note: str) -> dict[str, Figure]:
     if isinstance(technique := plan.case.technique, ClinicPlan):
-        figures |= {} if plan.variables is None else draw_changes(technique, plan.variables, note)
-    elif fluences := [beam for beam in plan.beams if isinstance(beam, Fluence)]:
-        figures["fluence"] = draw_fluence(fluences, plan.case.protocol.fractions, note)
-    elif shaped := [beam for beam in plan.beams if isinstance(beam, ControlPoints)]:
-        figures["fluence"] = draw_apertures(shaped, plan.case.protocol.fractions, note)
-    if plan.baseline_dose is not None:
-        change = finder.change(plan)
-        figures["dose_difference"] = draw_difference(plan, spots, (change.min(), change.max()), note)
-    if plan.case.earlier:
-        figures["courses"] = draw_courses(plan, note)
-    return figures
+        return {} if plan.variables is None else draw_changes(technique, plan.variables, note)
+    if fluences := [beam for beam in plan.beams if isinstance(beam, Fluence)]:
+        return {"fluence": draw_fluence(fluences, plan.case.protocol.fractions, note)}
+    shaped = [beam for beam in plan.beams if isinstance(beam, ControlPoints)]
+    return {"fluence": draw_apertures(shaped, plan.case.protocol.fractions, note)} if shaped else {}

@@ -4,7 +4,7 @@ Modules are imported where they are used, as Matplotlib, Plotly and CVXPY each t
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -55,6 +55,10 @@ class _Folder(ABC, Generic[_R]):
     def write(self, result: _R, folder: Path) -> None:
         """All but the figures."""
 
+    def drawings(self, result: _R) -> Sequence[Callable[[], Figures]]:
+        """Jobs that together give the figures. Two processes may take them by turns."""
+        return [partial(self.figures, result)]
+
     def finish(self, result: _R, folder: Path) -> None:
         """What needs the figures' files."""
 
@@ -65,13 +69,14 @@ class _Folder(ABC, Generic[_R]):
         def draw() -> None:
             from rtocl.report.canvas import write_figure
 
-            def write(names: list[str]) -> None:
-                for name in names:
-                    write_figure(figures[name], staged / f"{name}.png")
+            def write(jobs: Sequence[Callable[[], Figures]]) -> None:
+                for job in jobs:
+                    for name, figure in job().items():
+                        write_figure(figure, staged / f"{name}.png")
 
-            names = list(figures := self.figures(result))
-            with alongside(partial(write, names[1::2])) if len(names) > 1 else nullcontext():
-                write(names[::2])
+            jobs = self.drawings(result)
+            with alongside(partial(write, jobs[1::2])) if len(jobs) > 1 else nullcontext():
+                write(jobs[::2])
 
         with staged_folder(Path(folder), self.contents, force=force) as staged:
             progress.report("Writing the results")
@@ -88,9 +93,12 @@ class _PlanFolder(_Folder[Plan]):
         return summarise(result)
 
     def figures(self, result: Plan) -> Figures:
-        from rtocl.report.figures import draw_plan
+        return {name: figure for job in self.drawings(result) for name, figure in job().items()}
 
-        return draw_plan(result)
+    def drawings(self, result: Plan) -> Sequence[Callable[[], Figures]]:
+        from rtocl.report.figures import drawings_of
+
+        return drawings_of(result)
 
     def write(self, result: Plan, folder: Path) -> None:
         plan_folder.write_plan(result, folder)

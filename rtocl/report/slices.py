@@ -42,10 +42,7 @@ class Cut:
             each: patient.structures[each].mask(grid).squeeze() for each in dict.fromkeys(["Body", *contoured(plan)])
         }
         xs, ys = grid.axis(PLANES[name].across), grid.axis(PLANES[name].up)
-        outlines: dict[str, Any] = {
-            each: contour_generator(xs, ys, ndimage.gaussian_filter(masks[each] * 1.0, 1)).lines(0.5)
-            for each in contoured(plan)
-        }
+        outlines = {each: _outline(masks[each], xs, ys) for each in contoured(plan)}
         return cls(name, grid, resample(patient.ct, grid, -1000).squeeze(), masks["Body"], outlines)
 
     def read(self, dose: Image, outside: float = 0.0) -> Floats:
@@ -98,6 +95,15 @@ class Cut:
     def title(self) -> str:
         normal = PLANES[self.name].normal
         return f"{self.name}, {'xyz'[normal]} = {self.grid.origin_mm[normal]:zg} mm"
+
+
+def _outline(mask: Bools, xs: Floats, ys: Floats) -> list[Any]:
+    """Smoothed by a pixel."""
+    if not mask.any():
+        return []
+    rows, columns = (slice(max(own[0] - 5, 0), own[-1] + 6) for own in map(np.flatnonzero, (mask.any(1), mask.any(0))))
+    smooth = ndimage.gaussian_filter(mask[rows, columns] * 1.0, 1)
+    return list(contour_generator(xs[columns], ys[rows], smooth).lines(0.5))
 
 
 def contour_colours(plan: Plan) -> dict[str, str]:

@@ -7,8 +7,11 @@ which the first may compile kernels.
 """
 
 import argparse
+import copy
+import itertools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,6 +19,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pydicom
 
 ROOT, RELEASE = Path(__file__).resolve().parents[2], "639af4c"
@@ -52,6 +56,23 @@ def many_goals() -> str:
     goals += [f"PTV D{percent} >= 50 Gy" for percent in range(81, 91)]
     lines = [f"{name} = {json.dumps(text)}" for name, text in derived.items()]
     return "\n".join(["prescription = 66", f"goals = {json.dumps(goals)}", "[structures]", *lines])
+
+
+def subdivide(plan: pydicom.Dataset, times: int) -> None:
+    """Cut each segment of its arcs into equal ones."""
+    for beam in plan.BeamSequence:
+        points = [beam.ControlPointSequence[0]]
+        for a, b in itertools.pairwise(beam.ControlPointSequence):
+            turn = (b.GantryAngle - a.GantryAngle + 180) % 360 - 180
+            ends = [each.BeamLimitingDevicePositionSequence[-1].LeafJawPositions for each in (a, b)]
+            leaves = np.linspace(*np.array(ends, dtype=float), times + 1).round(2)
+            weights = np.linspace(a.CumulativeMetersetWeight, b.CumulativeMetersetWeight, times + 1).round(9)
+            for k in range(1, times + 1):
+                points.append(point := copy.deepcopy(b))
+                point.GantryAngle = round((a.GantryAngle + turn * k / times) % 360, 4)
+                point.ControlPointIndex, point.CumulativeMetersetWeight = len(points) - 1, weights[k]
+                point.BeamLimitingDevicePositionSequence[-1].LeafJawPositions = leaves[k].tolist()
+        beam.ControlPointSequence, beam.NumberOfControlPoints = points, len(points)
 
 
 class Benchmark:
@@ -107,11 +128,14 @@ class Benchmark:
         return json.loads((self.folder / name / folder / "summary.json").read_text())
 
     def compiling(self) -> None:
-        """The first run, less a later one. It has to come first."""
-        first, later = (self.both("plan", self.dicom / "lung1_002", "--out", "plan", repeats=1) for _ in range(2))
-        self.row(
-            "Compiling", *(a._replace(seconds=a.seconds - b.seconds) for a, b in zip(first, later, strict=True)), 0.6
-        )
+        """The first run, less a later one."""
+        words, firsts = ("plan", self.dicom / "lung1_002", "--out", "plan"), []
+        for _ in range(self.repeats):
+            for name in self.sources:
+                shutil.rmtree(self.folder / f"{name}-kernels", ignore_errors=True)
+            firsts.append(self.both(*words, repeats=1))
+        pairs = zip(map(min, zip(*firsts, strict=True)), self.both(*words), strict=True)
+        self.row("Compiling", *(first._replace(seconds=first.seconds - later.seconds) for first, later in pairs), 0.6)
 
     def protons(self) -> None:
         for patient, (protocol, model, *context) in PATIENTS.items():
@@ -163,7 +187,13 @@ class Benchmark:
                 beam.BeamName = beam.BeamDescription = beam.TreatmentMachineName = "Arc"
             plan.save_as(file := self.folder / "RP.dcm")
             words = "recompute", self.dicom / "tg119_cshape", "--rtplan", file, "--accept", "frame,prescription"
-            self.row(f"recompute, {name}", *self.both(*words, "--out", "RD.dcm"), 0.33)
+            now, release = self.both(*words, "--out", "RD.dcm")
+            self.row(f"recompute, {name}", now, release, 0.33)
+            if name == ARCS[0]:
+                subdivide(plan, 10)
+                plan.save_as(file)
+                tenfold = min(self.run("now", *words, "--out", "RD.dcm") for _ in range(self.repeats))
+                self.row("The same with ten times the control points, beside the row above", tenfold, now, 12)
 
 
 if __name__ == "__main__":
