@@ -158,7 +158,6 @@ def recompute(
     """
     with working():
         from rtocl.io.staging import check_files
-        from rtocl.report.machines import of_agreement
 
         check_files([out], force=force)
         result = rtocl.recompute(
@@ -180,7 +179,11 @@ def recompute(
         )
         metrics = ("Dmean", "D98", "D2", "Dmax")
         rows = [(name, *(f"{result.metric(name, metric):.2f}" for metric in metrics)) for name in result.origins]
-        compared = list(of_agreement(result.agreement)) if result.agreement else []
+        compared = []
+        if result.agreement:
+            from rtocl.report.machines import of_agreement
+
+            compared = list(of_agreement(result.agreement))
         result.save(out, force=force)
     show_blocks(compared)
     table(("Structure", *(f"{metric} (Gy)" for metric in metrics)), rows)

@@ -54,6 +54,7 @@ class Descent(ABC):
 
     Attributes:
         tolerance: The share of the objective that is not worth another round.
+        far_tolerance: The same for a solve from far away, if it is wider.
         most_rounds: After these, the solve has not converged.
         is_convex: Whether its variables range over all x >= 0, so that multipliers prove a bound.
     """
@@ -61,6 +62,7 @@ class Descent(ABC):
     tolerance: ClassVar[float]
     most_rounds: ClassVar[int]
     is_convex: ClassVar[bool] = False
+    far_tolerance = 0.0
 
     @abstractmethod
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
@@ -143,7 +145,8 @@ class MultiplierRounds:
     def _tolerance(self) -> float:
         asked = self.asked
         is_short = asked.are_soft_goals and asked.penalty >= asked.limit_cap and asked.at_their_caps(asked.limits)
-        return max(self.solver.tolerance, _ROUGH) if self.is_rough or is_short else self.solver.tolerance
+        own = max(self.solver.tolerance, self.solver.far_tolerance if self.is_far else 0.0)
+        return max(own, _ROUGH) if self.is_rough or is_short else own
 
     @property
     def _is_near(self) -> bool:

@@ -22,7 +22,11 @@ from rtocl.optimisation.multipliers import Descent
 from rtocl.techniques.apertures import SPARE_MM, Apertures
 
 _STEPS = 50
-_INSIDE_MM, _LIMIT_STIFFNESS = 1.0, 1.0
+# A round of an arc is dear. Ending a new plan at this gain, and not at half of it, costs up to 2% of the objective.
+_ARC_TOLERANCE = 1.2e-2
+_INSIDE_MM = 1.0
+# Of the penalties, over the curvature of the dose. Stiff ones slow the steps down, and a sketch may be cut off further.
+_LIMIT_STIFFNESS, _SKETCH_STIFFNESS = 1.0, 0.03
 # For the scale of the variables: the integral of a ray's squared dose along it, and of a penumbra's squared slope.
 RAY_MM, EDGE_PER_MM = 50.0, 0.07
 
@@ -37,18 +41,20 @@ class ApertureSolver(Descent):
 
     def __init__(self, core: Core, apertures: Apertures) -> None:
         self._core, self._apertures = core, apertures
+        if any(len(set(track.gantry_deg)) > 1 for track in apertures.tracks):
+            self.far_tolerance = _ARC_TOLERANCE
         voxels, weights, _, signs = core.squared_terms
         holding = weights[(signs <= 0) & np.isin(voxels, apertures.voxels)]
         self._curvature = 2 * float(np.sum(holding**2) / holding.sum())
 
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
-        return self._descend(lagrangian, memory, self._apertures.segments, self._apertures.views)
+        return self._descend(lagrangian, memory, self._apertures.segments, self._apertures.views, _LIMIT_STIFFNESS)
 
     def sketch(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
         """The change of dose comes from fewer directions. The round still starts from the true dose, and ends on it."""
         if (coarse := self._apertures.coarse()) is None:
             return self.descend(lagrangian, memory, enough)
-        return replace(self._descend(lagrangian, memory, *coarse), residual=np.inf)
+        return replace(self._descend(lagrangian, memory, *coarse, _SKETCH_STIFFNESS), residual=np.inf)
 
     def _merit(self, lagrangian: Lagrangian, segments: Segments, views: FluenceDose) -> Merit:
         """As a function of the fluences' steps. A mean dose is linear in those, so it needs none of its voxels."""
@@ -77,13 +83,15 @@ class ApertureSolver(Descent):
         areas = ((leaves[..., 1] - leaves[..., 0]) @ widths)[firsts]
         return of_area * EDGE_PER_MM * np.outer(passing**2, widths), of_area * (areas + 0.3 * areas.mean())
 
-    def _descend(self, lagrangian: Lagrangian, memory: Lbfgs, segments: Segments, views: FluenceDose) -> Iterate:
+    def _descend(
+        self, lagrangian: Lagrangian, memory: Lbfgs, segments: Segments, views: FluenceDose, of_limits: float
+    ) -> Iterate:
         apertures, merit = self._apertures, self._merit(lagrangian, segments, views)
         stiffer = stiffening(lagrangian, self._core)
         start, start_units = apertures.split(lagrangian.start)
         (of_leaves, of_units), firsts, size = self._curvatures(start, start_units), segments.firsts, start[..., 0].size
         of_leaves, of_units = stiffer * of_leaves, stiffer * of_units
-        stiffness = _LIMIT_STIFFNESS * of_leaves[..., None]
+        stiffness = of_limits * of_leaves[..., None]
         step = apertures.of_points([track.step_mm - _INSIDE_MM for track in apertures.tracks])[firsts, None, None]
         lower, upper = apertures.reach_mm.T[:, :, None, None]
 

@@ -20,7 +20,7 @@ from rtocl.dose.linear import LinearDose
 from rtocl.dose.photon.control_points import ControlPoints, Segments
 from rtocl.dose.photon.engine import PhotonEngine
 from rtocl.dose.photon.machine import MLC
-from rtocl.dose.photon.views import FluenceDose, FluenceGrid
+from rtocl.dose.photon.views import FluenceDose, FluenceGrid, Views
 from rtocl.errors import InputError
 from rtocl.patient.grid import Grid
 from rtocl.patient.patient import Patient
@@ -121,13 +121,16 @@ class Apertures:
         return self.engine.views(within_body(self.patient), beams, segments.fluence_grid, self.grid, self.voxels)
 
     def coarse(self) -> tuple[Segments, FluenceDose] | None:
-        """The same with an arc's neighbouring directions merged into their middle one. None if there is no arc."""
+        """The same with an arc's neighbouring directions merged into their middle one.
+
+        None if there is no arc, or if the dose is not the pencil beam's own.
+        """
         (segments, beams), groups = self._geometry, list[list[int]]()
         for number, beam in enumerate(beams):
             if not (groups and _are_near(beams[groups[-1][0]], beam)):
                 groups.append([])
             groups[-1].append(number)
-        if len(groups) == len(beams):
+        if len(groups) == len(beams) or type(self.views) is not Views:
             return None
         merged = np.repeat(np.arange(len(groups)), list(map(len, groups)))[segments.views]
         return replace(segments, views=merged), self.views.of_views(np.array([each[len(each) // 2] for each in groups]))

@@ -2,6 +2,7 @@
 
 import contextvars
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -47,6 +48,22 @@ def test_it_ends_when_the_first_one_fails(tmp_path):
     with pytest.raises(ZeroDivisionError):
         forking(lambda: time.sleep(0.3) or (tmp_path / "late").touch(), lambda: 1 / 0)
     time.sleep(0.5)
+    assert not (tmp_path / "late").exists()
+
+
+@forks
+def test_a_third_process_ends_with_the_second(tmp_path):
+    def second():
+        with alongside(lambda: time.sleep(0.6) or (tmp_path / "late").touch()):
+            pass
+
+    handler = signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # as the command line has
+    try:
+        with pytest.raises(ZeroDivisionError):
+            forking(second, lambda: time.sleep(0.3) or 1 / 0)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    time.sleep(0.6)
     assert not (tmp_path / "late").exists()
 
 

@@ -11,8 +11,9 @@ import rtocl
 from rtocl.evaluation.evaluator import DVH, Sampler
 from rtocl.evaluation.metrics import Metric
 from rtocl.evaluation.probe import Probe
+from rtocl.evaluation.sampling import volume_samples
 from rtocl.patient.grid import Grid, Image
-from rtocl.patient.structure import Slab, Structure
+from rtocl.patient.structure import Slab, Structure, outline_of, stack
 from tests.helpers import box, file_of, sphere
 
 GRID = Grid((-30.0, -32.0, -35.0), (5.0, 4.0, 7.0), (13, 17, 11))
@@ -105,3 +106,18 @@ def test_a_sphere_of_four_contours_has_its_volume_wherever_they_fall():
         heights = np.arange(first, 6.002, 2.9995)
         slabs = (Slab(z, z - 1.49975, z + 1.49975, shapely.Point(0, 0).buffer((36 - z**2) ** 0.5, 64)) for z in heights)
         assert Structure.of(slabs).volume_cc == pytest.approx(4 / 3 * math.pi * 0.6**3, rel=0.02)
+
+
+@pytest.mark.parametrize("size_mm", [0.01, 8, 150])
+def test_the_samples_of_scattered_pieces_hold_the_volume_and_stay_in_their_box(size_mm):
+    random = np.random.default_rng(0)
+    rings = {z: list(random.uniform(0, size_mm, (2, 5, 2))) for z in (0.0, 3.0, 6.0, 9.0, 30.0, 42.0, 45.0)}
+    structure = stack({"pieces": {z: outline_of(own) for z, own in rings.items()}}, 3.0)["pieces"]
+    points, volumes, _ = volume_samples(structure)
+    assert volumes.min() > 0
+    assert volumes.sum() == pytest.approx(structure.volume_cc, rel=1e-9)
+    assert np.all((points >= structure.bounds_mm[0]) & (points <= structure.bounds_mm[1]))
+    (alone,) = (slab for slab in structure.slabs if slab.z_mm == 30)
+    own = np.abs(points[:, 2] - 30) <= 1.5
+    assert shapely.contains_xy(alone.outline, *points[own, :2].T).all()
+    assert volumes[own].sum() == pytest.approx(alone.volume_mm3 / 1000)

@@ -94,6 +94,20 @@ def test_the_gradient_is_that_of_the_dose(made):
     assert np.sum(by_leaves * way) == pytest.approx(slope, abs=0.02 * np.linalg.norm(by_leaves))
 
 
+def test_a_sketch_of_an_arc_has_a_third_of_its_directions_and_nearly_its_dose(made):
+    apertures = made[0].case.technique.apertures
+    if not made[0].beams[0].is_arc:
+        assert apertures.coarse() is None
+        return
+    (segments, views), true = apertures.coarse(), made[0].variables[: len(apertures.voxels)]
+    steps, hot = segments.steps(*apertures.split(made[0].variables)), np.flatnonzero(true > 0.9 * true.max())
+    assert len(steps) == pytest.approx((apertures.segments.views.max() + 1) / 3, abs=1)
+    for _ in range(2):  # the second time from a table of these voxels alone
+        dose = views.dose(steps, hot)
+        assert dose.mean() == pytest.approx(true[hot].mean(), rel=0.03)
+        assert np.sum(views.gradient(dose, hot) * steps, dtype=float) == pytest.approx(dose @ dose, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [

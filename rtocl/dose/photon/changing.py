@@ -7,7 +7,7 @@ import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl.dose.photon.control_points import ControlPoints, Segments, fluence_grid_of, views_of
-from rtocl.dose.photon.views import add_unshaped, shaped
+from rtocl.dose.photon.passes import add_unshaped, shaped
 from rtocl.patient.grid import Grid, Image
 
 

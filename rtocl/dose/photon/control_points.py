@@ -16,7 +16,8 @@ from rtocl._runtime.jit import kernel
 from rtocl.dose.beams import Beam
 from rtocl.dose.photon.engine import PhotonEngine
 from rtocl.dose.photon.machine import MLC
-from rtocl.dose.photon.views import NODE_MM, WIDEST_ROW_MM, FluenceGrid, shaped
+from rtocl.dose.photon.passes import shaped
+from rtocl.dose.photon.views import NODE_MM, WIDEST_ROW_MM, FluenceGrid
 from rtocl.dose.photon.wedges import Wedge
 from rtocl.dose.treatment_beam import TreatmentBeam
 from rtocl.dose.uncertainty import ErrorScenario

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inlined, kernel
+from rtocl._runtime.jit import inlined, inner, kernel
 from rtocl._runtime.threads import in_parts
 from rtocl._runtime.vectors import LANES, load, store
 from rtocl.dose.beams import Beam, Source
@@ -154,7 +154,7 @@ def _transport(
                     store(out, v * CHANNELS + part, mix(low, bilinear(state, now + at + part, CHANNELS, row, x, y), z))
 
 
-@inlined
+@inner
 def bilinear(images: Floats, at: int, column: int, row: int, x: np.float32, y: np.float32) -> Any:
     """Of eight interleaved images, from the lowest corner, the steps to the next column and row, and the fractions."""
     low = mix(load(images, at), load(images, at + column), x)

@@ -16,25 +16,25 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtr
 
 from rtocl._runtime import deadline, progress, size_caps
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inlined, inner, kernel
+from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_parts, in_threads, one_blas_thread
-from rtocl._runtime.vectors import LANES, least, load, most, root, spread, store, total
+from rtocl._runtime.vectors import LANES, least, load, most, root, spread, store
 from rtocl.dose.beams import Beam
 from rtocl.dose.photon.machine import COMPONENTS, BeamModel
+from rtocl.dose.photon.passes import ENTRY, FACTOR_STEPS, PLACE_STEPS, STRIP, backward, forward
 from rtocl.dose.photon.transport import (
     CHANNELS,
     DEPTH,
     ELECTRON_RANGES,
     FURTHEST_MM,
     RANGES,
-    bilinear,
     blur_mm2,
     transport,
 )
@@ -47,11 +47,6 @@ WIDEST_ROW_MM = 5.0
 _WIDTHS = np.array([1, 1.7, 2.9, 5.2, 9.5, 18, 34, 64]) / 1.05
 # The nodes blur by almost this much themselves.
 _LEAST_BLUR_MM = 1.7
-# A voxel's entry is its eight factors, and then its place among the nodes, all as whole numbers of these steps.
-_ENTRY, _FACTOR_STEPS, _PLACE_STEPS = LANES + 2, 16384, 128
-_FRACTIONS = np.arange(_PLACE_STEPS, dtype=np.float32) / _PLACE_STEPS
-# So many nodes of a row are blurred together. A row has two more, or all rows would meet in the same part of the cache.
-_STRIP, _ROWS_IN_CACHE = 8, 48
 # Beyond the field, an axis has this many nodes on each side. They reach further than any dose is computed.
 _OUTER = 9
 # Up to this share of the voxels are few.
@@ -105,7 +100,7 @@ def _axis(lower: float, upper: float) -> Floats:
 
 def check_views(directions: int, voxels: int) -> None:
     size_caps.check_memory(
-        f"The dose from {directions} directions", 2 * _ENTRY * directions * voxels, "Use a coarser --grid."
+        f"The dose from {directions} directions", 2 * ENTRY * directions * voxels, "Use a coarser --grid."
     )
 
 
@@ -118,10 +113,6 @@ class FluenceDose(Protocol):
 
     def gradient(self, slopes: Floats, chosen: Ints) -> Floats:
         """Of `slopes @ dose`, by the steps."""
-        ...
-
-    def of_views(self, views: Ints) -> "FluenceDose":
-        """The same for only some of its directions."""
         ...
 
 
@@ -147,12 +138,12 @@ class Views:
         sigmas = widths_mm(blur)
         # Interpolating between nodes blurs, and so does sharing a step among three nodes. That much is taken off.
         wide, high = (np.sqrt(sigmas**2 - share * NODE_MM**2)[:, None, None] for share in (5 / 12, 1 / 6))
-        across = np.pad(ndtr((xs - frame.nodes_mm[:, None]) / wide), [(0, 0), (0, 0), (0, -len(xs) % _STRIP + 2)])
+        across = np.pad(ndtr((xs - frame.nodes_mm[:, None]) / wide), [(0, 0), (0, 0), (0, -len(xs) % STRIP + 2)])
         along = -np.diff(ndtr((ys[:, None] - frame.rows_mm) / high), axis=2)
         # The eight widths lie side by side: [node of the steps, X and width], [Y, row, width] and [row, Y, width].
         blurs = across.transpose(1, 2, 0).reshape(across.shape[1], -1), along.transpose(1, 2, 0), along.T
         self._across, *self._along = (np.where(each < 1e-7, 0, each).astype(np.float32, order="C") for each in blurs)
-        self._table = np.zeros((len(beams), len(voxels) * _ENTRY), dtype=np.uint16)
+        self._table = np.zeros((len(beams), len(voxels) * ENTRY), dtype=np.uint16)
         self._views: Ints = np.arange(len(beams))
         self._last: Ints | None = None
         self._packed: tuple[Ints, Ints, Ints] | None = None
@@ -173,6 +164,7 @@ class Views:
         in_threads([partial(fill, *each) for each in zip(beams, self._table, strict=True)])
 
     def of_views(self, views: Ints) -> "Views":
+        """The same for only some of its directions."""
         other = copy.copy(self)
         other._views, other._last, other._packed = self._views[views], None, None
         return other
@@ -182,29 +174,29 @@ class Views:
 
         The passes wait for the memory, and scattered entries would have them read most of the whole table.
         """
-        if chosen is not self._last or len(chosen) * _ENTRY > _FEW * self._table.shape[1]:
+        if chosen is not self._last or len(chosen) * ENTRY > _FEW * self._table.shape[1]:
             self._last, self._packed = chosen, None
             return self._table, self._views, chosen
         if self._packed is None:
-            entries = np.empty((len(self._views), len(chosen), _ENTRY), dtype=np.uint16)
+            entries = np.empty((len(self._views), len(chosen), ENTRY), dtype=np.uint16)
             pairs = zip(self._views, entries, strict=True)
-            in_threads([partial(self._table[k].reshape(-1, _ENTRY).take, chosen, 0, out, "clip") for k, out in pairs])
+            in_threads([partial(self._table[k].reshape(-1, ENTRY).take, chosen, 0, out, "clip") for k, out in pairs])
             self._packed = entries.reshape(len(entries), -1), np.arange(len(entries)), np.arange(len(chosen))
         return self._packed
 
     def dose(self, steps: Floats, chosen: Ints) -> Floats:
         with one_blas_thread():
             given = steps, *self._profile, self._across, self._along[0], *self._table_of(chosen)
-            parts = in_parts(_forward, len(steps), *given, least=max(len(steps) // 8, 1))
-        return np.asarray(np.sum(parts, axis=0, dtype=float) / _FACTOR_STEPS)
+            parts = in_parts(forward, len(steps), *given, least=max(len(steps) // 8, 1))
+        return np.asarray(np.sum(parts, axis=0, dtype=float) / FACTOR_STEPS)
 
     def gradient(self, slopes: Floats, chosen: Ints) -> Floats:
         across, along, acting = self._across, self._along[1], np.flatnonzero(slopes)
         out = np.zeros((len(self._views), self._rows, len(across)), dtype=np.float32)
         table, views, places = self._table_of(chosen)
-        given = table, views, places[acting], (slopes[acting] / _FACTOR_STEPS).astype(np.float32)
+        given = table, views, places[acting], (slopes[acting] / FACTOR_STEPS).astype(np.float32)
         with one_blas_thread():
-            in_parts(_backward, len(out), out, *self._profile, across, along, *given)
+            in_parts(backward, len(out), out, *self._profile, across, along, *given)
         return out
 
 
@@ -237,7 +229,7 @@ def _factors(view: Floats, components: Floats, sizes: Floats, coefficients: Floa
             dilution, ranges = one / (one + view[v, 2] * divergence) ** 2, components[v, DEPTH] / contamination_mm
             electrons = contamination * np.exp(-ranges) if ranges < ELECTRON_RANGES else np.float32(0)
             energies, widths = load(components, v * CHANNELS), spreads * load(components, v * CHANNELS + RANGES)
-            variance, scale = (widths * widths + variances) * dilution, dilution * np.float32(_FACTOR_STEPS)
+            variance, scale = (widths * widths + variances) * dilution, dilution * np.float32(FACTOR_STEPS)
             store(parts, at, of_source * energies * scale)
             store(parts, at + LANES, one / root(variance))
             store(parts, at + 2 * LANES, (of_head * energies + of_electrons * electrons) * scale)
@@ -248,14 +240,14 @@ def _factors(view: Floats, components: Floats, sizes: Floats, coefficients: Floa
                 for source in (0, 2):
                     slope = parts[n, source + 1, c]
                     factors += parts[n, source, c] * most(least(upper - slope * rising, lower + slope * falling), 0)
-            at = rows[v] * _ENTRY
+            at = rows[v] * ENTRY
             store(out, at, least(factors, 65535))
 
 
 @kernel
 def _places(view: Floats, axis: int, nodes: Floats, rows: Ints, out: Ints) -> None:
-    """Among the nodes of an `_axis`, in `_PLACE_STEPS`."""
-    k, per_mm = 0, _PLACE_STEPS / (nodes[1:] - nodes[:-1])
+    """Among the nodes of an `_axis`, in `PLACE_STEPS`."""
+    k, per_mm = 0, PLACE_STEPS / (nodes[1:] - nodes[:-1])
     for v in range(len(view)):
         at_mm = min(max(view[v, axis], nodes[0]), nodes[-1])
         k = int((at_mm - nodes[_OUTER]) * (1 / NODE_MM)) + _OUTER if nodes[_OUTER] < at_mm < nodes[-1 - _OUTER] else k
@@ -263,92 +255,4 @@ def _places(view: Floats, axis: int, nodes: Floats, rows: Ints, out: Ints) -> No
             k += 1
         while nodes[k] > at_mm:
             k -= 1
-        out[rows[v] * _ENTRY + LANES + axis] = int(k * _PLACE_STEPS + (at_mm - nodes[k]) * per_mm[k] + 0.5)
-
-
-@kernel
-def shaped(steps: Floats, rows: Ints, factors: Floats) -> Floats:
-    """The steps of a fluence times these factors, which are indexed [new row, node]. `rows` has each one's old row."""
-    out = np.empty(factors.shape, dtype=np.float32)
-    for j in range(len(rows)):
-        fluence, before = 0.0, 0.0
-        for i in range(factors.shape[1]):
-            fluence += steps[rows[j], i]
-            out[j, i], before = fluence * factors[j, i] - before, fluence * factors[j, i]
-    return out
-
-
-@kernel
-def add_unshaped(by_shaped: Floats, rows: Ints, factors: Floats, out: Floats) -> None:
-    """The gradient by the steps, from that by the `shaped` ones."""
-    for j in range(len(rows)):
-        total, after = 0.0, 0.0
-        for i in range(factors.shape[1] - 1, -1, -1):
-            total, after = total + factors[j, i] * (by_shaped[j, i] - after), by_shaped[j, i]
-            out[rows[j], i] += total
-
-
-@kernel
-def _forward(
-    start: int, stop: int, steps: Floats, rows: Ints, profile: Floats, across: Floats, along: Floats, table: Ints,
-    views: Ints, chosen: Ints,
-) -> Floats:  # fmt: skip
-    row, out = across.shape[1], np.zeros(len(chosen), dtype=np.float32)
-    images = np.zeros((len(along), row), dtype=np.float32)
-    for view in range(start, stop):
-        own = table[views[view]]
-        _blur(along, np.dot(shaped(steps[view], rows, profile), across), images)
-        for i in range(len(chosen)):
-            first, at, x, y = _entry(own, chosen[i], row)
-            out[i] += total(load(own, first) * bilinear(images, at, LANES, row, x, y))
-    return out
-
-
-@kernel
-def _backward(
-    start: int, stop: int, out: Floats, rows: Ints, profile: Floats, across: Floats, along: Floats, table: Ints,
-    views: Ints, chosen: Ints, slopes: Floats,
-) -> None:  # fmt: skip
-    row = across.shape[1]
-    images, half = np.empty((along.shape[1], row), dtype=np.float32), np.zeros((len(along), row), dtype=np.float32)
-    for view in range(start, stop):
-        own = table[views[view]]
-        for at in range(0, images.size, LANES):
-            store(images, at, spread(0))
-        for i in range(len(chosen)):
-            first, at, x, y = _entry(own, chosen[i], row)
-            amount = load(own, first) * slopes[i]
-            for line, part in ((at, amount - amount * y), (at + row, amount * y)):
-                store(images, line, load(images, line) + part - part * x)
-                store(images, line + LANES, load(images, line + LANES) + part * x)
-        _blur(along, images, half)
-        add_unshaped(np.dot(half, across.T), rows, profile, out[view])
-
-
-@inlined
-def _entry(table: Ints, voxel: int, row: int) -> tuple[int, Any, np.float32, np.float32]:
-    """Where a voxel's factors are, where the lowest corner of its cell is in the images, and its fractions."""
-    first = voxel * _ENTRY
-    x, y = np.int64(table[np.uint64(first + LANES)]), np.int64(table[np.uint64(first + LANES + 1)])
-    at = y // _PLACE_STEPS * row + x // _PLACE_STEPS * LANES
-    return first, at, _FRACTIONS[x & (_PLACE_STEPS - 1)], _FRACTIONS[y & (_PLACE_STEPS - 1)]
-
-
-@inner
-def _blur(weights: Floats, images: Floats, out: Floats) -> None:
-    """Each row of `out` is a sum of the rows of `images`, by weights [row of out, row of images, width]."""
-    rows, row = images.shape
-    for strip in range(0, row - 2 * LANES, _STRIP * LANES):
-        for first in range(0, rows, _ROWS_IN_CACHE):
-            for j in range(len(out)):
-                a = b = c = d = e = f = g = h = spread(0)
-                for k in range(first, min(first + _ROWS_IN_CACHE, rows)):
-                    weight, at = load(weights, (j * rows + k) * LANES), k * row + strip
-                    a, b = a + weight * load(images, at), b + weight * load(images, at + LANES)
-                    c, d = c + weight * load(images, at + 2 * LANES), d + weight * load(images, at + 3 * LANES)
-                    e, f = e + weight * load(images, at + 4 * LANES), f + weight * load(images, at + 5 * LANES)
-                    g, h = g + weight * load(images, at + 6 * LANES), h + weight * load(images, at + 7 * LANES)
-                at = j * row + strip
-                for own in (a, b, c, d, e, f, g, h):
-                    store(out, at, own + load(out, at) if first else own)
-                    at += LANES
+        out[rows[v] * ENTRY + LANES + axis] = int(k * PLACE_STEPS + (at_mm - nodes[k]) * per_mm[k] + 0.5)

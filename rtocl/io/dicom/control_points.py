@@ -6,6 +6,7 @@ A control point repeats only what changes. A segment is the way from one control
 import itertools
 
 import numpy as np
+from pydicom.dataelem import RawDataElement
 from pydicom.dataset import Dataset
 
 from rtocl._runtime.arrays import Bools, Floats
@@ -27,7 +28,7 @@ def code(item: Dataset, keyword: str) -> str:
 def numbers(item: Dataset, keyword: str) -> Floats:
     """Those of an attribute; none if it is empty or absent."""
     try:
-        value = item.get(keyword)
+        value = _raw_decimals(item, keyword) or item.get(keyword)
         if isinstance(value, bytes):  # explicit VR cannot hold a spot map of over 64 kB as what it is
             value = np.frombuffer(value, dtype="<f4")
         values = np.array([] if value is None or (isinstance(value, str) and not value) else value, dtype=float).ravel()
@@ -36,6 +37,13 @@ def numbers(item: Dataset, keyword: str) -> Floats:
     if not np.isfinite(values).all():
         raise InputError(f"its {attribute_name(keyword)} is not a number. Export it again.")
     return values
+
+
+def _raw_decimals(item: Dataset, keyword: str) -> list[bytes]:
+    """Leaves' positions, unless they are parsed already. pydicom would make an object of each."""
+    element = item.get_item(keyword) if keyword == "LeafJawPositions" else None
+    is_raw = isinstance(element, RawDataElement) and element.VR in (None, "DS")
+    return text.split(b"\\") if element and is_raw and (text := (element.value or b"").rstrip(b"\0 ")) else []
 
 
 def number(item: Dataset, keyword: str) -> float | None:
