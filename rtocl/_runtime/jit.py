@@ -1,12 +1,14 @@
 """Compiling kernels."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 
 from rtocl._runtime import progress
+from rtocl._runtime.kernel_cache import KernelCache
 
 # A plain 0 has a type of its own, so a part that is called with one, and later with other numbers, is compiled twice.
 whole = cast(Callable[[int], int], numba.intp)
@@ -16,10 +18,10 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 def _compiled(function: _F, **options: Any) -> _F:
     """numba caches beside the source or, where that is read-only, in the user's cache folder."""
     options |= {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return cast(_F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither can be written
-        return cast(_F, numba.njit(**options)(function))
+    compiled: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # neither can be written
+        compiled._cache = KernelCache(function)
+    return cast(_F, compiled)
 
 
 def kernel(function: _F) -> _F:

@@ -8,6 +8,7 @@ import numba
 import numpy as np
 import pytest
 
+from rtocl._runtime import kernel_cache
 from tests.helpers import write_protocol
 
 KERNEL = """
@@ -49,6 +50,34 @@ def test_a_read_only_install_caches_in_the_users_folder_or_compiles_each_time(tm
     runs = [python(CALL, source, **variables) for _ in range(2)]
     assert [run.stdout for run in runs] == ["42\n"] * 2
     assert [run.stderr.count("Compiling kernels") for run in runs] == compilations
+
+
+def test_a_damaged_cache_is_compiled_again_once(tmp_path):
+    def garbled(data):
+        at = data.index(b"ELF") + 200 if b"ELF" in data else len(data) // 2
+        return data[:at] + bytes(64) + data[at + 64 :]
+
+    def compiles():
+        run = python(CALL, source, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+        assert run.stdout == "42\n"
+        return "Compiling kernels" in run.stderr
+
+    (source := tmp_path / "example.py").write_text(KERNEL)
+    assert compiles()
+    for pattern, damage in (("*.nbi", lambda data: data[:40]), ("*.nbc", garbled)):
+        (file,) = tmp_path.rglob(pattern)
+        file.write_bytes(damage(file.read_bytes()))
+        assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_change_in_any_file_of_its_layer_outdates_a_kernel(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_PACKAGE", tmp_path)
+    (tmp_path / "dose/photon").mkdir(parents=True)
+    stamps = []
+    for name, text in (("dose/photon/part.py", "A = 1"), ("other.py", "B = 1"), ("dose/photon/part.py", "A = 2")):
+        (tmp_path / name).write_text(text)
+        stamps.append(kernel_cache._stamp.__wrapped__("dose"))
+    assert stamps[0] == stamps[1] != stamps[2]
 
 
 def test_another_librarys_generated_kernel_still_compiles():
