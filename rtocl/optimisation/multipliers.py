@@ -54,7 +54,7 @@ class Descent(ABC):
 
     Attributes:
         tolerance: The share of the objective that is not worth another round.
-        far_tolerance: The same for a solve from far away, if it is wider.
+        far_tolerance: The same for a solve from far away, if it is wider. A limit out of reach ends that.
         most_rounds: After these, the solve has not converged.
         is_convex: Whether its variables range over all x >= 0, so that multipliers prove a bound.
     """
@@ -145,7 +145,8 @@ class MultiplierRounds:
     def _tolerance(self) -> float:
         asked = self.asked
         is_short = asked.are_soft_goals and asked.penalty >= asked.limit_cap and asked.at_their_caps(asked.limits)
-        own = max(self.solver.tolerance, self.solver.far_tolerance if self.is_far else 0.0)
+        is_easy = self.is_far and not asked.at_their_caps(asked.limits)
+        own = max(self.solver.tolerance, self.solver.far_tolerance if is_easy else 0.0)
         return max(own, _ROUGH) if self.is_rough or is_short else own
 
     @property
