@@ -54,7 +54,6 @@ class Descent(ABC):
 
     Attributes:
         tolerance: The share of the objective that is not worth another round.
-        far_tolerance: The same for a solve from far away, if it is wider. A limit out of reach ends that.
         most_rounds: After these, the solve has not converged.
         is_convex: Whether its variables range over all x >= 0, so that multipliers prove a bound.
     """
@@ -62,7 +61,6 @@ class Descent(ABC):
     tolerance: ClassVar[float]
     most_rounds: ClassVar[int]
     is_convex: ClassVar[bool] = False
-    far_tolerance = 0.0
 
     @abstractmethod
     def descend(self, lagrangian: Lagrangian, memory: Lbfgs, enough: float) -> Iterate:
@@ -145,9 +143,7 @@ class MultiplierRounds:
     def _tolerance(self) -> float:
         asked = self.asked
         is_short = asked.are_soft_goals and asked.penalty >= asked.limit_cap and asked.at_their_caps(asked.limits)
-        is_easy = self.is_far and not asked.at_their_caps(asked.limits)
-        own = max(self.solver.tolerance, self.solver.far_tolerance if is_easy else 0.0)
-        return max(own, _ROUGH) if self.is_rough or is_short else own
+        return max(self.solver.tolerance, _ROUGH) if self.is_rough or is_short else self.solver.tolerance
 
     @property
     def _is_near(self) -> bool:
@@ -205,6 +201,8 @@ class MultiplierRounds:
         if latest and self.gives_up and is_short and error <= max(_ROUGH, tolerance):
             return self._solution(best if best.rank.meets_limits else latest)
         if error > tolerance or self._least - value > _LEEWAY * tolerance * asked.scale:
+            return None
+        if self.is_far and asked.is_closing_in:
             return None
         self._polishing += 1
         is_loose = self._proves and not is_short and float(np.abs(step.gradient) @ step.x) > _TIGHT * asked.scale

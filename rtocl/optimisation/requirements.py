@@ -35,6 +35,7 @@ _WARM_RHO = 20.0
 _GOAL_MARGIN, _LIMIT_MARGIN, _AT_TOLERANCE = 0.05, 0.003, 2e-4
 _MOST_SAFETY = 0.3
 _FAR_OFF = 2.0
+_FEW_ROUNDS = 3
 
 
 class Requirements:
@@ -168,6 +169,12 @@ class Requirements:
     def is_far_off(self) -> bool:
         """Whether a goal is missed by so much that more weight on the limits could leave no way back to it."""
         return any(self._excess[each] > _FAR_OFF * self.width_gy for each in self.unmet if each in self.goals)
+
+    @property
+    def is_closing_in(self) -> bool:
+        """Whether a limit that is missed would be met in a few more rounds like the last."""
+        missed = (each for each in self.unmet if each in self.limits and each in self._earlier)
+        return any(self._excess[each] < _FEW_ROUNDS * (self._earlier[each] - self._excess[each]) for each in missed)
 
     def rise(self) -> None:
         risen = self.penalty * PENALTY_STEP

@@ -22,8 +22,6 @@ from rtocl.optimisation.multipliers import Descent
 from rtocl.techniques.apertures import SPARE_MM, Apertures
 
 _STEPS = 50
-# A round of an arc is dear. Ending a new plan at this gain, and not at half of it, costs up to 2% of the objective.
-_ARC_TOLERANCE = 1.2e-2
 _INSIDE_MM = 1.0
 # Of the penalties, over the curvature of the dose. Stiff ones slow the steps down, and a sketch may be cut off further.
 _LIMIT_STIFFNESS, _SKETCH_STIFFNESS = 1.0, 0.03
@@ -41,8 +39,6 @@ class ApertureSolver(Descent):
 
     def __init__(self, core: Core, apertures: Apertures) -> None:
         self._core, self._apertures = core, apertures
-        if any(len(set(track.gantry_deg)) > 1 for track in apertures.tracks):
-            self.far_tolerance = _ARC_TOLERANCE
         voxels, weights, _, signs = core.squared_terms
         holding = weights[(signs <= 0) & np.isin(voxels, apertures.voxels)]
         self._curvature = 2 * float(np.sum(holding**2) / holding.sum())
