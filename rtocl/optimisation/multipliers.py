@@ -47,6 +47,8 @@ _CLOSING_ROUNDS, _STALLED, _BEFORE_THE_LIMIT, _EASING_ROUND, _EASING = 20, 12, 5
 _TIGHT, _POLISHING_ROUNDS = 1e-3, 8
 # From far away, so many rounds are sketches. More would only fit the errors of those.
 _SKETCHES = 4
+# Such a solve gets so many more for a limit that it only just misses.
+_NEAR_MISS_ROUNDS = 3
 
 
 class Descent(ABC):
@@ -205,6 +207,8 @@ class MultiplierRounds:
         if self.is_far and asked.is_closing_in:
             return None
         self._polishing += 1
+        if self.is_far and asked.has_near_miss and self._polishing <= _NEAR_MISS_ROUNDS:
+            return None
         is_loose = self._proves and not is_short and float(np.abs(step.gradient) @ step.x) > _TIGHT * asked.scale
         if is_loose and self._polishing <= _POLISHING_ROUNDS and not self._is_late:
             return None

@@ -176,6 +176,10 @@ class Requirements:
         missed = (each for each in self.unmet if each in self.limits and each in self._earlier)
         return any(self._excess[each] < _FEW_ROUNDS * (self._earlier[each] - self._excess[each]) for each in missed)
 
+    @property
+    def has_near_miss(self) -> bool:
+        return any(self._excess[each] < _CLOSE * self.width_gy for each in self.unmet if each in self.limits)
+
     def rise(self) -> None:
         risen = self.penalty * PENALTY_STEP
         self.penalty = min(risen, self.limit_cap) if self.penalty < self.limit_cap else risen

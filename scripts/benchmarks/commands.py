@@ -1,4 +1,4 @@
-"""Whole commands, in turns with the last release. It needs Linux, git, a quiet machine and about 25 minutes.
+"""Whole commands, in turns with the last release. It needs Linux, git, a quiet machine and about 20 minutes.
 
 Usage: python scripts/benchmarks/commands.py DICOM [--only PART ...] [--repeats N]
 
