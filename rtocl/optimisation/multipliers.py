@@ -207,7 +207,8 @@ class MultiplierRounds:
         if self.is_far and asked.is_closing_in:
             return None
         self._polishing += 1
-        if self.is_far and asked.has_near_miss and self._polishing <= _NEAR_MISS_ROUNDS:
+        is_near_miss = not best.rank.meets_limits and asked.are_limits_near
+        if self.is_far and is_near_miss and self._polishing <= _NEAR_MISS_ROUNDS:
             return None
         is_loose = self._proves and not is_short and float(np.abs(step.gradient) @ step.x) > _TIGHT * asked.scale
         if is_loose and self._polishing <= _POLISHING_ROUNDS and not self._is_late:

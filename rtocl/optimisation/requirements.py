@@ -177,8 +177,9 @@ class Requirements:
         return any(self._excess[each] < _FEW_ROUNDS * (self._earlier[each] - self._excess[each]) for each in missed)
 
     @property
-    def has_near_miss(self) -> bool:
-        return any(self._excess[each] < _CLOSE * self.width_gy for each in self.unmet if each in self.limits)
+    def are_limits_near(self) -> bool:
+        """Whether each is met, or missed by a hair."""
+        return all(self._excess[each] < _CLOSE * self.width_gy for each in self.unmet if each in self.limits)
 
     def rise(self) -> None:
         risen = self.penalty * PENALTY_STEP
