@@ -1,4 +1,8 @@
-"""Compiling kernels."""
+"""Compiling kernels.
+
+A kernel calls only `inner` and `inlined` functions, which become part of it. A true call could reach any copy of the
+function in the process. Those round differently, so the result would depend on what came from the cache.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -31,12 +35,12 @@ def kernel(function: _F) -> _F:
 
 def inner(function: _F) -> _F:
     """Compile a function that only kernels call. Its wrapper for Python would take as long to compile as it does."""
-    return _compiled(function, no_cpython_wrapper=True)
+    return _compiled(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def inlined(function: _F) -> _F:
-    """Compile a part of a kernel into its callers. A call would count references to each of its arrays."""
-    return _compiled(function, inline="always")
+    """Compile a part into its callers before numba counts references to its arrays. Python may call it too."""
+    return _compiled(function, inline="always", nogil=True)
 
 
 class _Announcer(event.Listener):

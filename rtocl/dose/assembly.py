@@ -9,7 +9,7 @@ from scipy import sparse
 
 from rtocl._runtime import progress
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inner, kernel
+from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_threads
 from rtocl.dose.engine import AnyField
 from rtocl.errors import InputError
@@ -84,20 +84,3 @@ def _append(
         for k in range(end - start):
             columns[at + k], bits[at + k] = own[start + k] + first, (entries[start + k] + 0x80) & 0xFFFFFF00
         cursor[voxels[i]], start = at + end - start, end
-
-
-@inner
-def buffers(size: int) -> tuple[Ints, Floats]:
-    """For the columns and values of a block."""
-    return np.empty(size, dtype=np.int32), np.empty(size, dtype=np.float32)
-
-
-@inner
-def with_room(columns: Ints, values: Floats, used: int, more: int) -> tuple[Ints, Floats]:
-    """The buffers of a block, grown if they have no room for more entries."""
-    if used + more <= len(columns):
-        return columns, values
-    longer, further = buffers(2 * (used + more))
-    for k in range(used):
-        longer[k], further[k] = columns[k], values[k]
-    return longer, further

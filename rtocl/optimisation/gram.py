@@ -73,10 +73,10 @@ def _gather(
     pointers: Ints, indices: Ints, values: Floats, rows: Ints, weights: Floats, slots: Ints, known: int, count: int
 ) -> tuple[Ints, Floats]:
     """The slots that reach these rows, and the rows' weighted entries for them. None unless one is new."""
-    reached = np.zeros(len(slots), dtype=np.bool_)
+    reached = np.zeros(len(slots), dtype=np.int64)
     for row in rows:
         for at in range(np.uint32(pointers[row]), np.uint32(pointers[row + 1])):
-            reached[np.uint32(indices[at])] = True
+            reached[np.uint32(indices[at])] = 1
     beamlet_in, used, found = np.empty(count, dtype=np.int64), np.empty(count, dtype=np.int64), 0
     for slot in range(count):
         beamlet_in[slot] = -1

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import kernel
+from rtocl._runtime.jit import inlined, kernel
 from rtocl._runtime.lazy import cached_property
 from rtocl.evaluation.evaluator import DVH, Sampler
 from rtocl.evaluation.gradients import gradient
@@ -233,7 +233,7 @@ class _Tangent:
         return Piece(picks, doses, function, np.abs(curvatures), np.zeros(len(voxels)), tangent)
 
 
-@kernel
+@inlined
 def _step(doses: Floats, shares: Floats, per_gy: Floats, level: float, slopes: Floats) -> tuple[float, float]:
     """The smoothed share above a level, and the sum of its slopes. S is the integral of Epanechnikov's kernel."""
     volume, total = 0.0, 0.0

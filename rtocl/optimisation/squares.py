@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from rtocl._runtime.arrays import Floats, Ints
@@ -24,15 +25,17 @@ class Squares:
 
     def half_gradient(self, x: Floats) -> Floats:
         """D' W D x, in the precision of x."""
-        return self._sum(_half_gradient, x)
+        return self._sum(_half_gradient, x.dtype, x)
 
     def diagonal(self) -> Floats:
         """Of D' W D."""
-        return self._sum(_diagonal, np.zeros(self._matrix.variables))
+        return self._sum(_diagonal, float)
 
-    def _sum(self, function: Callable[..., Floats], x: Floats) -> Floats:
-        jobs = [partial(function, rows, *self._matrix.arrays, self._weights, x) for rows in self._parts]
-        return np.asarray(np.sum(in_threads(jobs), axis=0))
+    def _sum(self, function: Callable[..., None], dtype: DTypeLike, *x: Floats) -> Floats:
+        sums = np.zeros((len(self._parts), self._matrix.variables), dtype=dtype)
+        given = *self._matrix.arrays, self._weights, *x
+        in_threads([partial(function, rows, *given, out) for rows, out in zip(self._parts, sums, strict=True)])
+        return np.asarray(sums.sum(axis=0))
 
 
 def _parts(matrix: sparse.csr_array, rows: Ints) -> list[Ints]:
@@ -43,8 +46,9 @@ def _parts(matrix: sparse.csr_array, rows: Ints) -> list[Ints]:
 
 
 @kernel
-def _half_gradient(rows: Ints, pointers: Ints, indices: Ints, values: Floats, weights: Floats, x: Floats) -> Floats:
-    out = np.zeros_like(x)
+def _half_gradient(
+    rows: Ints, pointers: Ints, indices: Ints, values: Floats, weights: Floats, x: Floats, out: Floats
+) -> None:
     for row in rows:
         first, last, dose = np.uint32(pointers[row]), np.uint32(pointers[row + 1]), x.dtype.type(0)
         for at in range(first, last):
@@ -52,13 +56,10 @@ def _half_gradient(rows: Ints, pointers: Ints, indices: Ints, values: Floats, we
         dose *= x.dtype.type(weights[row])
         for at in range(first, last):
             out[np.uint32(indices[at])] += dose * values[at]
-    return out
 
 
 @kernel
-def _diagonal(rows: Ints, pointers: Ints, indices: Ints, values: Floats, weights: Floats, like: Floats) -> Floats:
-    out = np.zeros_like(like)
+def _diagonal(rows: Ints, pointers: Ints, indices: Ints, values: Floats, weights: Floats, out: Floats) -> None:
     for row in rows:
         for at in range(np.uint32(pointers[row]), np.uint32(pointers[row + 1])):
             out[np.uint32(indices[at])] += weights[row] * values[at] * values[at]
-    return out

@@ -1,13 +1,17 @@
 """Compiling and threads. numba reads its settings once, so each case needs a process of its own."""
 
+import importlib
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
+from numba.extending import is_jitted
 
+import rtocl
 from rtocl._runtime import kernel_cache
 from tests.helpers import write_protocol
 
@@ -96,3 +100,17 @@ def test_plans_agree_across_thread_counts(small_dicom, tmp_path, modality):
     np.testing.assert_array_equal(one["matrix"], three["matrix"])
     np.testing.assert_allclose(one["goals"], three["goals"], atol=0.01)
     assert one["objective"] == pytest.approx(three["objective"], rel=1e-5)
+
+
+def test_no_kernel_calls_a_function_that_is_not_compiled_into_it():
+    root, calls = Path(rtocl.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        if "rtocl._runtime.jit import" in path.read_text():
+            names = vars(importlib.import_module(".".join(path.relative_to(root.parent).with_suffix("").parts)))
+            compiled = {name: each for name, each in names.items() if is_jitted(each)}
+            for name, each in compiled.items():
+                for called in compiled.keys() & each.py_func.__code__.co_names:
+                    options = compiled[called].targetoptions
+                    calls[path.stem, name, called] = options.get("forceinline") or options.get("inline") == "always"
+    assert ("smooth_metrics", "_quantile", "_step") in calls
+    assert not [call for call, is_part in calls.items() if not is_part]

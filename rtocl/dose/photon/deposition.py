@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inlined, kernel, whole
-from rtocl.dose.assembly import Block, buffers, with_room
+from rtocl._runtime.jit import inlined, inner, kernel, whole
+from rtocl.dose.assembly import Block
 from rtocl.dose.photon.beamlets import PhotonField
 from rtocl.dose.photon.machine import COMPONENTS, BeamModel
 from rtocl.dose.photon.transport import DEPTH, ELECTRON_RANGES, FURTHEST_MM, RANGES, blur_mm2, transport
@@ -54,7 +54,7 @@ def _rows(
 ) -> tuple[Ints, Ints, Floats]:  # fmt: skip
     """`first` is the place of the first beamlet."""
     (ny, nx), (width, blur, faint, divergence, electrons, electrons_mm), side = numbers.shape, sizes, 2 * half + 1
-    ends, (columns, values) = np.empty(len(view), dtype=np.int64), buffers(len(view) * 24)
+    ends, (columns, values) = np.empty(len(view), dtype=np.int64), _buffers(len(view) * 24)
     # Rows are padded to whole vectors, and far enough that any square lies within them.
     wide = (nx + 2 * side + 15) // 16 * 16
     present, named = np.zeros((ny, wide), dtype=np.float32), np.zeros((ny, wide), dtype=np.int32)
@@ -90,7 +90,7 @@ def _rows(
             for i in range(np.uint64(ny)):
                 along[c, i] = total * max(shares[at + i + np.uint64(1)] - shares[at + i], np.float32(0))
         if used + nx * ny >= len(columns):
-            columns, values = with_room(columns, values, used, nx * ny + 1)
+            columns, values = _with_room(columns, values, used, nx * ny + 1)
         # The squares are centred on the voxel, so that no beamlet stands in for its neighbours everywhere.
         first_i = (int(np.rint(x)) - side + half) % side + side - half
         for middle in range((int(np.rint(y)) + half) % side - half, ny + half, side):
@@ -119,7 +119,7 @@ def _rows(
     return ends, columns[:used], values[:used]
 
 
-@kernel
+@inner
 def _stand_ins(numbers: Ints, half: int, wide: int) -> Ints:
     """For the middle of any square, the beamlet in it that is nearest to it."""
     ny = len(numbers)
@@ -146,3 +146,20 @@ def _normal(sigmas: Floats, out: Floats) -> None:
         p *= p
         p *= p
         out[i] = np.copysign(_HALF - _HALF / (p * p), sigmas[i])
+
+
+@inner
+def _buffers(size: int) -> tuple[Ints, Floats]:
+    """For the columns and values of a block."""
+    return np.empty(size, dtype=np.int32), np.empty(size, dtype=np.float32)
+
+
+@inner
+def _with_room(columns: Ints, values: Floats, used: int, more: int) -> tuple[Ints, Floats]:
+    """The buffers of a block, grown if they have no room for more entries."""
+    if used + more <= len(columns):
+        return columns, values
+    longer, further = _buffers(2 * (used + more))
+    for k in range(used):
+        longer[k], further[k] = columns[k], values[k]
+    return longer, further

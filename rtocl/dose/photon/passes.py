@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inner, kernel
+from rtocl._runtime.jit import inlined, inner, kernel
 from rtocl._runtime.vectors import LANES, load, spread, store, total
 from rtocl.dose.photon.transport import bilinear
 
@@ -16,7 +16,7 @@ _FRACTIONS = np.arange(PLACE_STEPS, dtype=np.float32) / PLACE_STEPS
 STRIP, _ROWS_IN_CACHE = 8, 48
 
 
-@kernel
+@inlined
 def shaped(steps: Floats, rows: Ints, factors: Floats) -> Floats:
     """The steps of a fluence times these factors, which are indexed [new row, node]. `rows` has each one's old row."""
     out = np.empty(factors.shape, dtype=np.float32)
@@ -28,7 +28,7 @@ def shaped(steps: Floats, rows: Ints, factors: Floats) -> Floats:
     return out
 
 
-@kernel
+@inlined
 def add_unshaped(by_shaped: Floats, rows: Ints, factors: Floats, out: Floats) -> None:
     """The gradient by the steps, from that by the `shaped` ones."""
     for j in range(len(rows)):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inner, whole
+from rtocl._runtime.jit import inlined, inner, kernel, whole
 from rtocl.dose.proton import physics
 from rtocl.dose.proton.machine import RBE, Spot
 
@@ -26,18 +26,32 @@ def slab_curves(spot: Spot, used_mm: float, slab_mm: float) -> Floats:
     return np.asarray(RBE * _GY_PER_MEV_MM3 * (after - before) / (leave - entry), dtype=np.float32)
 
 
-@inner
-def look_ups(water: Floats, slab: int, slab_mm: float, out: Ints) -> None:
-    """For each ray, its place in the flattened `slab_curves`."""
-    before, after, places = water[slab].ravel(), water[slab + 1].ravel(), out.ravel()
+@kernel
+def bragg_maps(
+    before: Floats, after: Floats, slab_mm: float, curves: Floats, firsts: Ints, windows: Ints, sigmas: Floats,
+    out: Floats, places: Ints, scratch: Floats,
+) -> Floats:  # fmt: skip
+    """Each layer's map of the slab between two planes of water-equivalent depths. Returns their highest values.
+
+    `curves` are the `slab_curves` of all layers, flattened, and each starts at one of `firsts`.
+    """
     by_depth, by_density = np.float32(0.5 / physics.BRAGG_STEP_MM), np.float32(1 / (slab_mm * _DENSITY_STEP))
-    for i in range(len(places)):
+    highest, shallowest, flat = np.empty(len(out), dtype=np.float32), np.uint32(len(curves)), places.ravel()
+    for i in range(len(flat)):
         density = np.int32(min((after[i] - before[i]) * by_density + np.float32(0.5), np.float32(DENSITIES - 1)))
-        places[i] = np.int32((after[i] + before[i]) * by_depth + np.float32(0.5)) * DENSITIES + density
+        flat[i] = np.int32((after[i] + before[i]) * by_depth + np.float32(0.5)) * DENSITIES + density
+        shallowest = min(shallowest, flat[i])
+    for layer in range(len(out)):
+        curve = curves[firsts[layer] : firsts[layer + 1]]
+        if shallowest < len(curve):
+            highest[layer] = _map(curve, places, windows[layer], sigmas[layer], out[layer], scratch)
+        else:
+            out[layer], highest[layer] = 0, 0
+    return highest
 
 
-@inner
-def bragg_map(curves: Floats, places: Ints, window: Ints, sigma: float, out: Floats, scratch: Floats) -> float:
+@inlined
+def _map(curves: Floats, places: Ints, window: Ints, sigma: float, out: Floats, scratch: Floats) -> float:
     """Fill a window (X from, X to, Y from, Y to) of `out`, holding the outermost rays. Returns its highest value."""
     radius = int(2.5 * sigma + 0.7)
     x0, x1, y0, y1 = window

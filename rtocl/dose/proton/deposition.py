@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rtocl._runtime.arrays import Floats, Ints
-from rtocl._runtime.jit import inlined, inner, kernel, whole
+from rtocl._runtime.jit import inlined, kernel
 from rtocl._runtime.threads import in_threads
-from rtocl.dose.assembly import Block, buffers, with_room
+from rtocl.dose.assembly import Block
 from rtocl.dose.proton import physics
-from rtocl.dose.proton.bragg import bragg_map, look_ups, slab_curves
+from rtocl.dose.proton.bragg import bragg_maps, slab_curves
 from rtocl.dose.proton.lateral import COLUMNS, CORE, CUT, HALO, SECOND, TOWARDS_AXIS, WIDEST_MM, lateral_shape
 from rtocl.dose.proton.machine import ProtonMachine
 from rtocl.dose.proton.spots import ProtonField
@@ -105,7 +105,27 @@ def field_jobs(
 
 
 def _block(tables: _Tables, voxels: Ints, index: Floats) -> Block:
-    return Block(voxels, *_rows(tables, index, 2 * int(2.5 * tables.widths[:, :, 0].max() / RAY_MM + 1)))
+    """The entries of voxels that are sorted by their nearest plane."""
+    layers, (_, ny, nx), water = len(tables.floors), tables.water.shape, tables.water.reshape(len(tables.water), -1)
+    sigmas = np.ascontiguousarray(tables.widths[:, :, 0].T, dtype=float) / RAY_MM
+    border = 2 * int(2.5 * sigmas.max() + 1)  # the rays that a blur may add
+    maps, highest = np.empty((2, layers, ny, nx), dtype=np.float32), np.zeros((2, layers), dtype=np.float32)
+    places, scratch = np.empty((ny, nx), np.uint32), np.empty((2, (ny + border) * (nx + border)), np.float32)
+    ends, room = np.empty(len(index), dtype=np.int64), 100 * len(index) + len(tables.numbers)
+    columns, values = np.empty(room, dtype=np.int32), np.empty(room, dtype=np.float32)
+    curves, start, used, ready = (tables.slab_mm, tables.curves, tables.first_curve, tables.windows), 0, 0, -2
+    counts = np.bincount((index[:, 2].astype(float) + 0.5).astype(int))
+    for plane in np.flatnonzero(counts).tolist():
+        for slab in range(max(ready + 1, plane - 1), plane + 1):
+            own = sigmas[slab], maps[slab % 2], places, scratch
+            highest[slab % 2] = bragg_maps(water[slab], water[slab + 1], *curves, *own)
+        living, stop, ready = np.flatnonzero(highest.max(axis=0) > tables.floors), start + int(counts[plane]), plane
+        while True:
+            start, used = _fill(tables, plane, living, maps, index, start, stop, ends, columns, values, used)
+            if start == stop:
+                break
+            columns, values = np.resize(columns, 2 * len(columns)), np.resize(values, 2 * len(values))
+    return Block(voxels, ends, columns[:used], values[:used])
 
 
 @kernel
@@ -128,54 +148,6 @@ def _by_plane(voxels: Ints, view: Floats, origin: Floats, spacing: Floats, plane
 
 
 @kernel
-def _rows(tables: _Tables, index: Floats, border: int) -> tuple[Ints, Ints, Floats]:
-    """The entries of voxels that are sorted by their nearest plane. `border` is the rays that a blur may add.
-
-    It has loops in place of NumPy's functions, each of which takes half a second to compile.
-    """
-    layers, (_, ny, nx), count = len(tables.floors), tables.water.shape, len(tables.numbers)
-    maps, alive = np.empty((2, layers, ny, nx), dtype=np.float32), np.zeros((2, layers), dtype=np.bool_)
-    places, scratch = (
-        np.empty((ny, nx), dtype=np.uint32),
-        np.empty((2, (ny + border) * (nx + border)), dtype=np.float32),
-    )
-    ends, (columns, values) = np.empty(len(index), dtype=np.int64), buffers(len(index) * 100 + count)
-    start, used, ready = whole(0), whole(0), -2
-    while start < len(index):
-        plane, stop = int(index[start, 2] + 0.5), start
-        while stop < len(index) and int(index[stop, 2] + 0.5) == plane:
-            stop += 1
-        for slab in range(max(ready + 1, plane - 1), plane + 1):
-            look_ups(tables.water, slab, tables.slab_mm, places)
-            shallowest = places[0, 0]
-            for j in range(ny):
-                for i in range(nx):
-                    shallowest = min(shallowest, places[j, i])
-            for layer in range(layers):
-                curve, out = (
-                    tables.curves[tables.first_curve[layer] : tables.first_curve[layer + 1]],
-                    maps[slab % 2, layer],
-                )
-                if shallowest < len(curve):
-                    sigma = tables.widths[layer, slab, 0] / RAY_MM
-                    alive[slab % 2, layer] = (
-                        bragg_map(curve, places, tables.windows[layer], sigma, out, scratch) > tables.floors[layer]
-                    )
-                else:
-                    out[:], alive[slab % 2, layer] = 0, False
-        living, alive_layers = np.empty(layers, dtype=np.int64), 0
-        for layer in range(layers):
-            living[alive_layers] = layer
-            alive_layers += alive[0, layer] | alive[1, layer]
-        living = living[:alive_layers]
-        while start < stop:
-            columns, values = with_room(columns, values, used, count)
-            start, used = _fill(tables, plane, living, maps, index, start, stop, ends, columns, values, used)
-        ready = plane
-    return ends, columns[:used], values[:used]
-
-
-@inner
 def _fill(
     tables: _Tables,
     plane: int,

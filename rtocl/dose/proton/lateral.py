@@ -59,7 +59,8 @@ def lateral_shape(
         arriving = arriving + lever**2 @ np.diff(angles[_DEPTHS:])
     sizes = np.array([depth.spacing[2], voxel_mm, reach, shift])
     given = depth.values, rays, by_depth, arriving, drift, spot.shares, sizes
-    return np.sqrt(_shapes(part.start, part.stop, *given, out))
+    _shapes(part.start, part.stop, *given, out, summary := np.zeros((len(depth.values), 2)))
+    return np.sqrt(summary)
 
 
 @kernel
@@ -74,10 +75,11 @@ def _shapes(
     shares: Floats,
     sizes: Floats,
     out: Floats,
-) -> Floats:
+    summary: Floats,
+) -> None:
     step, voxel_mm, reach, shift = sizes
     planes, spots = len(water), stop - start
-    summary, blur = np.zeros((planes, 2)), voxel_mm**2 / 12
+    blur = voxel_mm**2 / 12
     variances = np.empty((3, 3))  # for each Gaussian: its share, and its variance in X and Y
     for s in range(start, stop):
         slope = spread = scattered = 0.0
@@ -111,7 +113,6 @@ def _shapes(
             # A spot is a sum of narrow sub-beams. Those that reach a voxel form a Gaussian between it and the axis.
             summary[k, 0] += ((1 - _EARLY_SCATTERING) * scattered + blur) * (1 - out[k, s, TOWARDS_AXIS]) / spots
             summary[k, 1] = max(summary[k, 1], out[k, s, CUT])
-    return summary
 
 
 @inlined
