@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -44,8 +45,10 @@ class KernelCache(caching.FunctionCache):
         return super()._index_key(signature, codegen), _stamp(self._layer)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first import all that it can compile. Compiled code needs only its runtime.
+        rtsys.initialize(context)
         try:
-            found = super().load_overload(signature, context)
+            found = self._load_overload(signature, context)  # type: ignore[attr-defined]
         except Exception:  # garbled bytes can make pickle raise anything
             with suppress(OSError):
                 self.flush()

@@ -98,6 +98,20 @@ def store(_: Any, array: Any, at: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def fetch_ahead(_: Any, array: Any, at: Any) -> Any:
+    """Ask for this place to be brought into the processor's cache. It may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = builder.bitcast(_pointer(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INDEX, _INDEX, _INDEX])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(prefetch, [place, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, to keep, and data
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+@_intrinsic
 def spread(_: Any, number: Any) -> Any:
     return _VECTOR(number), _on_vectors(lambda _, vector: vector)
 

@@ -14,9 +14,10 @@ import numpy as np
 from rtocl._runtime.arrays import Floats, Ints
 from rtocl._runtime.jit import kernel
 from rtocl._runtime.threads import in_parts, in_threads
+from rtocl._runtime.vectors import LANES, fetch_ahead, load, spread, store, total
 from rtocl.dose.linear import LinearDose
 
-_LEVELS = 65535
+_LEVELS, _CUBE = 65535, 8
 _ENTRIES_IN_A_PART = 1_000_000
 
 
@@ -30,8 +31,9 @@ class Blocks:
         firsts, widths = np.r_[firsts, len(rows)], np.zeros(len(firsts), dtype=np.int64)
         shared = (rows, firsts, *matrix.arrays, matrix.variables)
         in_parts(_count, len(widths), *shared, widths, least=100)
+        widths += -widths % LANES  # filled up with zeros, for beamlet 0
         column_starts, row_starts = np.r_[0, np.cumsum(widths)], np.r_[0, np.cumsum(widths[block])]
-        columns, levels = np.empty(column_starts[-1], dtype=np.int32), np.empty(row_starts[-1], dtype=np.uint16)
+        columns, levels = np.zeros(column_starts[-1], dtype=np.int32), np.empty(row_starts[-1], dtype=np.uint16)
         steps = np.empty(len(rows), dtype=np.float32)
         self._arrays = (column_starts, columns, row_starts, levels, steps)
         in_parts(_fill, len(widths), *shared, *self._arrays, least=100)
@@ -96,7 +98,7 @@ def _fill(
     column_starts: Ints, columns: Ints, row_starts: Ints, levels: Ints, steps: Floats,
 ) -> None:  # fmt: skip
     seen, place = np.full(beamlets, -1, dtype=np.int32), np.empty(beamlets, dtype=np.uint32)
-    line = np.empty(beamlets, dtype=np.float32)
+    line = np.empty(beamlets + LANES, dtype=np.float32)
     for block in range(start, stop):
         width, used = column_starts[block + 1] - column_starts[block], 0
         for i in range(firsts[block], firsts[block + 1]):
@@ -121,18 +123,29 @@ def _forward(
     x: Floats, out: Floats, places: Ints, blocks: Ints, positions: Ints,
     column_starts: Ints, columns: Ints, row_starts: Ints, levels: Ints, steps: Floats,
 ) -> None:  # fmt: skip
-    fetched, i = np.empty(len(x), dtype=np.float32), 0
+    """Four rows at a time share each load of the weights. The last row of a cube stands in for missing ones."""
+    fetched, i = np.empty(len(x) + LANES, dtype=np.float32), 0
     while i < len(places):
-        block = blocks[i]
-        own = columns[column_starts[block] : column_starts[block + 1]]
-        for j in range(len(own)):
-            fetched[j] = x[np.uint32(own[j])]
-        while i < len(places) and blocks[i] == block:
-            row, dose = levels[row_starts[places[i]] : row_starts[places[i] + 1]], np.float32(0)
-            for j in range(len(row)):
-                dose += np.float32(row[j]) * fetched[j]
-            out[positions[i]] = dose * steps[places[i]]
-            i += 1
+        first, last = column_starts[blocks[i]], i
+        width = column_starts[blocks[i] + 1] - first
+        while last + 1 < len(places) and blocks[last + 1] == blocks[i]:
+            last += 1
+        for j in range(np.uint64(width)):
+            fetched[j] = x[np.uint32(columns[np.uint64(first) + j])]
+        for k in range(i, last + 1, 4):
+            rows = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
+            p, q = row_starts[places[rows[0]]], row_starts[places[rows[1]]]
+            r, s = row_starts[places[rows[2]]], row_starts[places[rows[3]]]
+            a = b = c = d = spread(0)
+            for j in range(0, width, LANES):
+                own = load(fetched, j)
+                fetch_ahead(levels, p + _CUBE * width + 4 * j)
+                a, b = a + own * load(levels, p + j), b + own * load(levels, q + j)
+                c, d = c + own * load(levels, r + j), d + own * load(levels, s + j)
+            doses = total(a), total(b), total(c), total(d)
+            for n in range(4):
+                out[positions[rows[n]]] = doses[n] * steps[places[rows[n]]]
+        i = last + 1
 
 
 @kernel
@@ -140,23 +153,30 @@ def _backward(
     slopes: Floats, beamlets: int, squared: bool, places: Ints, blocks: Ints, positions: Ints,
     column_starts: Ints, columns: Ints, row_starts: Ints, levels: Ints, steps: Floats,
 ) -> Floats:  # fmt: skip
-    out, sums, i = np.zeros(beamlets), np.zeros(beamlets, dtype=np.float32), 0
+    """The rows of a cube that have a slope are added four at a time, as in `_forward`."""
+    out, sums, i = np.zeros(beamlets), np.empty(beamlets + LANES, dtype=np.float32), 0
+    starts, factors = np.empty(_CUBE + 3, dtype=np.int64), np.empty(_CUBE + 3, dtype=np.float32)
     while i < len(places):
-        block, acts = blocks[i], False
+        block, count = blocks[i], 0
         while i < len(places) and blocks[i] == block:
-            if slopes[positions[i]] != 0:
-                row, step = levels[row_starts[places[i]] : row_starts[places[i] + 1]], steps[places[i]]
-                factor, acts = np.float32(slopes[positions[i]] * step), True
-                if squared:
-                    for j in range(len(row)):
-                        sums[j] += (factor * np.float32(row[j])) * (step * np.float32(row[j]))
-                else:
-                    for j in range(len(row)):
-                        sums[j] += factor * np.float32(row[j])
+            step, slope = np.float64(steps[places[i]]), slopes[positions[i]]
+            starts[count], factors[count] = row_starts[places[i]], slope * step * (step if squared else 1.0)
+            count += slope != 0
             i += 1
-        if acts:
-            own = columns[column_starts[block] : column_starts[block + 1]]
-            for j in range(len(own)):
-                out[np.uint32(own[j])] += sums[j]
-                sums[j] = 0
+        if not count:
+            continue
+        for k in range(count, count + 3):
+            starts[k], factors[k] = starts[0], 0
+        first, width = column_starts[block], column_starts[block + 1] - column_starts[block]
+        for k in range(0, count, 4):
+            p, q, r, s = starts[k], starts[k + 1], starts[k + 2], starts[k + 3]
+            e, f, g, h = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+            for j in range(0, width, LANES):
+                a, b, c, d = load(levels, p + j), load(levels, q + j), load(levels, r + j), load(levels, s + j)
+                fetch_ahead(levels, p + _CUBE * width + 4 * j)
+                if squared:
+                    a, b, c, d = a * a, b * b, c * c, d * d
+                store(sums, j, (load(sums, j) if k else spread(0)) + e * a + f * b + g * c + h * d)
+        for j in range(np.uint64(width)):
+            out[np.uint32(columns[np.uint64(first) + j])] += sums[j]
     return out
