@@ -45,6 +45,12 @@ def solve(
     return _solve(problem, solver, gap, time_limit_s, {})
 
 
+def value_of(problem: cp.Problem) -> float:
+    """Of the objective, once it is solved."""
+    value: Any = problem.value
+    return float(value)
+
+
 def solve_linear(problem: cp.Problem, gap: float) -> float:
     """For one of many in a row. With few integers, HiGHS's heuristics take longer than its whole search."""
     integers = sum(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rtocl.errors import InputError
 from rtocl.ocl._encoding import in_order
-from rtocl.ocl._solving import solve
+from rtocl.ocl._solving import solve, value_of
 from rtocl.ocl._types import Floats, Ints
 
 _NEW_POINTS = 50
@@ -130,10 +130,10 @@ class TrustRegion:
         # First reach the feasible set, by closing a gap between it and the hull; then optimise.
         gap = cp.Variable(nonneg=True)
         reach, pool = _generate(cp.Minimize(gap), fixed, target, gap, points, pool, solver)
-        if reach.status not in cp.settings.SOLUTION_PRESENT or reach.value > 1e-7:
+        if reach.status not in cp.settings.SOLUTION_PRESENT or value_of(reach) > 1e-7:
             return SelectedOptimum(cp.INFEASIBLE, _worst(problem), rows[pool])
         solved, pool = _generate(problem.objective, fixed, target, 0.0, points, pool, solver)
-        return SelectedOptimum(solved.status, float(solved.value), rows[pool])
+        return SelectedOptimum(solved.status, value_of(solved), rows[pool])
 
 
 def _generate(
@@ -155,7 +155,7 @@ def _generate(
         if problem.status not in cp.settings.SOLUTION_PRESENT:
             return problem, pool
         cost = points @ (over.dual_value - under.dual_value)
-        better = np.flatnonzero(cost < cost[pool].min() - 1e-9 * max(abs(problem.value), np.ptp(cost), 1e-3))
+        better = np.flatnonzero(cost < cost[pool].min() - 1e-9 * max(abs(value_of(problem)), np.ptp(cost), 1e-3))
         if not len(better):
             return problem, pool
         pool = np.r_[pool, better[np.argsort(cost[better])[:_NEW_POINTS]]]

@@ -15,7 +15,7 @@ from rtocl.ocl._network import Network
 from rtocl.ocl._recourse.goal import WantedOutcome
 from rtocl.ocl._recourse.length import length
 from rtocl.ocl._recourse.space import Flat, InputSpace, Table
-from rtocl.ocl._solving import solve
+from rtocl.ocl._solving import solve, value_of
 from rtocl.ocl._trust import TrustRegion
 from rtocl.ocl._types import Bools, Floats
 
@@ -152,12 +152,12 @@ class Master:
         solve_by(problem, self.deadline)
         if x.value is None:
             return None
-        vector = np.where(space.whole, np.round(x.value), x.value)
+        vector = np.where(space.whole, np.round(np.asarray(x.value)), x.value)
         stays = np.abs(vector - anchor) <= 0.05 * MARGIN * (high - low)
         if changed is not None:
             stays |= np.asarray(changed.value)[space.owner] < 0.5
         vector = np.where(stays, space.start, vector).clip(space.lower, space.upper)
-        return MasterPoint(self._without_noise(vector), float(problem.value), problem.status == cp.OPTIMAL)
+        return MasterPoint(self._without_noise(vector), value_of(problem), problem.status == cp.OPTIMAL)
 
     def _without_noise(self, vector: Floats) -> Floats:
         space = self.space

@@ -13,6 +13,7 @@ from rtocl.ocl._network import Network
 from rtocl.ocl._recourse.cells import Box, Cells, all_trees
 from rtocl.ocl._recourse.length import length
 from rtocl.ocl._recourse.master import MARGIN, Master, MasterPoint, OutOfTimeError, Side, solve_by
+from rtocl.ocl._solving import value_of
 from rtocl.ocl._types import Floats
 
 # The master aims at a region that is this much larger, so that the rounds end. A ball has no corners to end at.
@@ -113,9 +114,9 @@ def _challenge(master: Master, centre: Floats, widths: Floats, norm: float) -> f
         if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE) and time.monotonic() > master.deadline:
             raise OutOfTimeError
         if step.value is not None:
-            away = float(np.linalg.norm(step.value, norm))
-            share = min(share, float(problem.value) / _CHECKED**2)
-            ray = np.linspace(away, 1 + _LARGER[norm], 64)[:, None] * (spread @ step.value) / max(away, 1e-9)
+            away = float(np.linalg.norm(moved := np.asarray(step.value), norm))
+            share = min(share, value_of(problem) / _CHECKED**2)
+            ray = np.linspace(away, 1 + _LARGER[norm], 64)[:, None] * (spread @ moved) / max(away, 1e-9)
             scores = [m.form.scores(m.encode(centre + ray)) @ goal.channels(m) for m in model.members]
             master.shifts.append(ray[::-1][goal.excess(model.members, np.hstack(scores))[::-1].argmax()])
     return share
