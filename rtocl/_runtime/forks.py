@@ -18,19 +18,23 @@ may_fork = ContextVar("may_fork", default=False)
 
 
 @contextmanager
-def alongside(work: Callable[[], None]) -> Iterator[None]:
+def alongside(work: Callable[[], None], *, is_needed: bool = True) -> Iterator[None]:
     """When the block ends, the work is done. It may only write files, and must bear being done twice.
 
     If the second process fails or has a warning, this one does the work again, so that the user hears of it as usual.
+    Work that is not needed is left to the second process alone, and is broken off when the block ends.
     """
     child = _started(work) if may_fork.get() and sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1 else None
     try:
         yield
+        if not is_needed:
+            return
         is_done, child = child is not None and os.waitpid(child, 0)[1] == 0, None
     finally:
         if child is not None:
             with suppress(OSError):
-                os.kill(child, signal.SIGTERM)  # so that it ends a second process of its own
+                # SIGTERM lets it end a second process of its own.
+                os.kill(child, signal.SIGTERM if is_needed else signal.SIGKILL)
                 os.waitpid(child, 0)
     if not is_done:
         work()

@@ -43,6 +43,11 @@ def inlined(function: _F) -> _F:
     return _compiled(function, inline="always", nogil=True)
 
 
+def awaits_compiling(function: Any) -> bool:
+    """Whether a kernel has a cache, and nothing in it for today's source."""
+    return isinstance(cache := getattr(function, "_cache", None), KernelCache) and cache.is_empty()
+
+
 class _Announcer(event.Listener):
     def on_start(self, started: event.Event) -> None:
         # It hears of every library's kernels, and a generated one has no module.

@@ -36,6 +36,8 @@ class _Sealed(caching.CompileResultCacheImpl):
 
 class KernelCache(caching.FunctionCache):
     _impl_class: Any = _Sealed
+    _cache_file: Any
+    _load_overload: Any
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
@@ -44,11 +46,16 @@ class KernelCache(caching.FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return super()._index_key(signature, codegen), _stamp(self._layer)
 
+    def is_empty(self) -> bool:
+        with suppress(Exception):  # a damaged index
+            return all(stamp != _stamp(self._layer) for _, stamp in self._cache_file._load_index())
+        return True
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         # numba would first import all that it can compile. Compiled code needs only its runtime.
         rtsys.initialize(context)
         try:
-            found = self._load_overload(signature, context)  # type: ignore[attr-defined]
+            found = self._load_overload(signature, context)
         except Exception:  # garbled bytes can make pickle raise anything
             with suppress(OSError):
                 self.flush()

@@ -79,14 +79,17 @@ class FromDicom(ForAnyPatient):
 
     def plan(self, dicom: Path, baseline: str, **others: Any) -> "Plan":
         from rtocl.planning.clinical import is_clinical
+        from rtocl.planning.rehearsal import compiling_ahead
 
         planning = self.keywords()
         reading = {name: planning.pop(name) for name in _OF_READING if name in planning}
-        if is_clinical(baseline) or self.delivery == "clinic":
-            return rtocl.plan(rtocl.load_treatment(dicom, fractions=self.fractions, **reading), **planning, **others)
-        if self.rtdose or self.dose_scale is not None:
-            raise InputError("--rtdose and --dose-scale are for the folder's own dose. Add --baseline clinical.")
-        return rtocl.plan(rtocl.load_patient(dicom, **reading), **planning, **others)
+        with compiling_ahead():
+            if is_clinical(baseline) or self.delivery == "clinic":
+                treatment = rtocl.load_treatment(dicom, fractions=self.fractions, **reading)
+                return rtocl.plan(treatment, **planning, **others)
+            if self.rtdose or self.dose_scale is not None:
+                raise InputError("--rtdose and --dose-scale are for the folder's own dose. Add --baseline clinical.")
+            return rtocl.plan(rtocl.load_patient(dicom, **reading), **planning, **others)
 
     def open(self, path: Path) -> "Plan":
         """A plan folder, or the clinical dose of a DICOM folder."""

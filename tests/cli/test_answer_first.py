@@ -74,3 +74,16 @@ def test_the_folder_is_written_though_no_one_reads_the_answer(small_folder, tmp_
     ) as process:
         process.stdout.close()
     assert {"report.html", "dvh.png", "dose_difference.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
+
+
+@pytest.mark.parametrize("is_allowed", [True, False])
+def test_work_that_is_not_needed_is_neither_awaited_nor_done_again(tmp_path, is_allowed):
+    def run():
+        may_fork.set(is_allowed)
+        for work in (lambda: 1 / 0, lambda: time.sleep(0.3) or (tmp_path / "late").touch()):
+            with alongside(work, is_needed=False):
+                time.sleep(0.05)
+
+    contextvars.copy_context().run(run)
+    time.sleep(0.5)
+    assert not (tmp_path / "late").exists()

@@ -1,6 +1,7 @@
 """Compiling and threads. numba reads its settings once, so each case needs a process of its own."""
 
 import importlib
+import json
 import os
 import subprocess
 import sys
@@ -36,6 +37,22 @@ import sys, numpy, rtocl
 plan = rtocl.plan(rtocl.load_patient(sys.argv[3]), sys.argv[4], modality=sys.argv[1])
 goals = [goal.value for goal in plan.goals]
 numpy.savez(sys.argv[2], matrix=plan.case.matrix.values.data, goals=goals, objective=plan.objective)
+"""
+REHEARSAL = """
+import json, sys, rtocl
+from numba.extending import is_jitted
+from rtocl.planning.rehearsal import rehearse
+
+def called():
+    modules = [each for name, each in sys.modules.items() if name.startswith(("rtocl.optimisation", "rtocl.evalu"))]
+    kernels = [each for module in modules for each in vars(module).values() if is_jitted(each)]
+    names = {each: f"{each.__module__.rpartition('.')[2]}.{each.__name__}" for each in kernels}
+    return [f"{name}{types}" for each, name in names.items() for types in each.signatures]
+
+rehearse()
+rehearsed = called()
+rtocl.plan(rtocl.load_patient(sys.argv[1]), sys.argv[2])
+print(json.dumps([rehearsed, called()]))
 """
 
 
@@ -114,3 +131,16 @@ def test_no_kernel_calls_a_function_that_is_not_compiled_into_it():
                     calls[path.stem, name, called] = options.get("forceinline") or options.get("inline") == "always"
     assert ("smooth_metrics", "_quantile", "_step") in calls
     assert not [call for call, is_part in calls.items() if not is_part]
+
+
+def test_a_kernel_awaits_compiling_until_its_cache_has_it(tmp_path):
+    (source := tmp_path / "example.py").write_text(KERNEL)
+    ask = "from rtocl._runtime.jit import awaits_compiling; print(awaits_compiling(example.double))\nwith terminal"
+    runs = [python(CALL.replace("with terminal", ask), source, NUMBA_CACHE_DIR=str(tmp_path / "cache")) for _ in "12"]
+    assert [run.stdout.split() for run in runs] == [["True", "42"], ["False", "42"]]
+
+
+def test_the_rehearsal_calls_the_kernels_with_the_types_of_a_real_plan(small_dicom, small_protocol):
+    rehearsed, planned = map(set, json.loads(python(REHEARSAL, small_dicom, small_protocol).stdout))
+    assert {"gram._gather", "sampling._cut", "blocks._forward"} <= {each.partition("(")[0] for each in rehearsed}
+    assert planned <= rehearsed
