@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 
 from rtocl._runtime.arrays import Floats
+from rtocl._runtime.lazy import cached_property
 from rtocl.errors import InputError
 from rtocl.patient.grid import Triple
 from rtocl.patient.patient import Patient
@@ -33,7 +34,7 @@ class Beam:
     couch_deg: float = 0.0
     collimator_deg: float = 0.0
 
-    @property
+    @cached_property
     def axes(self) -> Floats:
         """Rows: the collimator's X and Y axes, and the direction of travel, in patient coordinates."""
         if self.position not in _ROOM_AXES:

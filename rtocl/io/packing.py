@@ -49,9 +49,15 @@ def unpack(members: Mapping[str, np.ndarray], subject: str) -> dict[str, np.ndar
 def _packed(part: np.ndarray) -> bytes:
     steps = part
     if part.dtype.kind == "i":
-        steps = np.diff(part, prepend=part.dtype.type(0))
-        steps = (steps << 1) ^ (steps >> (8 * part.itemsize - 1))
-    return zstandard.compress(np.ascontiguousarray(steps.view(np.uint8).reshape(len(part), -1).T).data, 1)
+        steps = part.copy()
+        steps[1:] -= part[:-1]
+        signs = steps >> (8 * part.itemsize - 1)
+        steps <<= 1
+        steps ^= signs
+    planes = np.empty((part.itemsize, len(part)), dtype=np.uint8)
+    for number, plane in enumerate(planes):
+        np.right_shift(steps.view(f"<u{part.itemsize}"), 8 * number, out=plane, casting="unsafe")
+    return zstandard.compress(planes.data, 1)
 
 
 def _unpack_into(out: np.ndarray, packed: np.ndarray) -> None:

@@ -73,6 +73,17 @@ def expand(structure: Structure, margin_mm: float, ct: Grid) -> Structure:
     return _margins[structure].of(margin_mm, ct)
 
 
+def _simplified(outline: BaseGeometry, tolerance_mm: float) -> BaseGeometry:
+    """Douglas and Peucker's plain method is ten times as fast as the one that keeps every part, hole and neck.
+
+    So the other is used only where the plain one has lost or added a border.
+    """
+    simple = outline.simplify(tolerance_mm, preserve_topology=False)
+    before, after = (len(shapely.get_rings(shapely.get_parts(each))) for each in (outline, simple))
+    is_whole = before == after and abs(simple.area - outline.area) <= tolerance_mm * simple.length
+    return simple if is_whole else outline.simplify(tolerance_mm)
+
+
 class _Margins:
     """Those of one structure. A protocol often uses several, and one in several places.
 
@@ -82,7 +93,7 @@ class _Margins:
 
     def __init__(self, slabs: Sequence[Slab]) -> None:
         self._ends = np.reshape([(slab.lower_mm, slab.upper_mm) for slab in slabs], (-1, 2)).T
-        self._outlines = [slab.outline.simplify(0.05) for slab in slabs]
+        self._outlines = [_simplified(slab.outline, 0.05) for slab in slabs]
         self._narrow: dict[int, BaseGeometry] = {}
         self._made: dict[tuple[float, Grid], Structure] = {}
 
@@ -90,7 +101,7 @@ class _Margins:
         if radius_mm <= _NARROW_MM:
             return self._outlines[slab].buffer(radius_mm)
         if slab not in self._narrow:
-            self._narrow[slab] = self._outlines[slab].buffer(_NARROW_MM).simplify(0.01)
+            self._narrow[slab] = _simplified(self._outlines[slab].buffer(_NARROW_MM), 0.01)
         return self._narrow[slab].buffer(radius_mm - _NARROW_MM)
 
     def of(self, margin_mm: float, ct: Grid) -> Structure:
@@ -100,7 +111,9 @@ class _Margins:
             heights = np.maximum(lower - z, z - upper).clip(0)
             radii = np.sqrt((margin_mm**2 - heights**2).clip(0)).round(9)
             near = [buffer(k, radii[k]) for k in np.flatnonzero(heights <= margin_mm).tolist()]
-            return Slab(z, z - half, z + half, polygons(shapely.union_all(near).simplify(0.02)) if near else NOTHING)
+            return Slab(
+                z, z - half, z + half, polygons(_simplified(shapely.union_all(near), 0.02)) if near else NOTHING
+            )
 
         if (margin_mm, ct) not in self._made:
             self._made[margin_mm, ct] = Structure.of(in_threads([partial(on, z) for z in ct.axis(2).tolist()]))
@@ -119,7 +132,7 @@ def on_slices(structure: Structure, heights_mm: Sequence[float]) -> Structure:
 def shrink(structure: Structure, margin_mm: float) -> Structure:
     """Every point that lies at least a distance inside the structure."""
 
-    simple = cache(lambda outline: outline.simplify(0.05))
+    simple = cache(lambda outline: _simplified(outline, 0.05))
     within = cache(lambda outline, reach: simple(outline).buffer(-reach))
 
     def inner(slab: Slab) -> BaseGeometry:

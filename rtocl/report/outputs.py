@@ -66,6 +66,8 @@ class _Folder(ABC, Generic[_R]):
         check_target(Path(folder), self.contents, force=force)
 
     def save(self, result: _R, folder: AnyPath, *, force: bool) -> None:
+        import matplotlib  # noqa: F401 (once for all processes: a report needs its colours too)
+
         def draw() -> None:
             from rtocl.report.canvas import write_figure
 

@@ -98,7 +98,7 @@ def _write(
     stops: Sequence[Point] = (),
 ) -> None:
     doses = labelled_doses(plan)
-    page = _template("report.html").render(
+    page = _template("report.html").generate(
         title=title,
         notice=RESEARCH_NOTICE,
         provenance=provenance(plan.warnings, simulated=any(model.simulated for model in models)),
@@ -130,7 +130,8 @@ def _write(
         },
         plotly=get_plotlyjs(),
     )
-    (folder / "report.html").write_text(page, encoding="utf-8")
+    with (folder / "report.html").open("w", encoding="utf-8") as file:
+        file.writelines(page)
 
 
 def _more(plan: Plan, folder: Path) -> list[tuple[str, tables.TextTable, str]]:
