@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rtocl.patient import algebra
 from rtocl.patient.grid import Grid
 from rtocl.patient.scanlines import fill
-from rtocl.patient.structure import outline_of, stack
+from rtocl.patient.structure import Slab, Structure, outline_of, stack
 from tests.helpers import box, sphere
 
 
@@ -64,6 +64,16 @@ def test_a_margin_grows_a_sphere_in_three_dimensions():
     grown = algebra.expand(sphere(20), 15, Grid((0, 0, -49.5), (1, 1, 1), (1, 1, 100)))
     assert grown.volume_cc == pytest.approx(4 / 3 * math.pi * 3.5**3, rel=0.025)
     assert np.concatenate(grown.bounds_mm) == pytest.approx([-35] * 3 + [35] * 3, abs=0.1)
+
+
+def test_a_margin_surrounds_even_a_speck_and_a_pinhole():
+    """Each is smaller than the tolerance to which outlines are simplified."""
+    grid = Grid((0, 0, 0), (1, 1, 2), (1, 1, 1))
+    specked, holed = (
+        Structure.of([Slab(0, -1, 1, outline_of([square(0, 40), square(at, at + 0.02)]))]) for at in (60, 20)
+    )
+    assert algebra.expand(specked, 5, grid).section(0).area == pytest.approx(40 * 60 + 2 * math.pi * 25, rel=1e-3)
+    assert algebra.shrink(holed, 0.5).section(0).area == pytest.approx(39**2 - math.pi / 4, abs=0.1)
 
 
 def test_union_and_difference_have_the_volumes_of_boxes():
