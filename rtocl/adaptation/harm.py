@@ -181,7 +181,7 @@ class HarmAvoider:
             limits = self._adapter.explorer.limits(attempt)
             wanted = list(map(copy.copy, self._constraints.values()))
             start = self._problem.holding(limits, solution)
-            trial = self._problem.solve(wanted, start, limit_cap=weight, are_soft_goals=True)
+            trial = self._problem.solve(wanted, start, limit_cap=weight, are_soft_goals=True, is_final=True)
             if not trial.conflict and conditions.settle(point := space.measure(trial.weights)).met:
                 found.append(KnownPlan(self._charged(trial, weight), point))
                 break

@@ -101,6 +101,7 @@ class MultiplierRounds:
         gives_up: Ends it as soon as the limits are out of reach at their cap.
         is_rough: Whether another solve will finish the plan. That is so too if a soft goal is out of reach.
         is_far: Whether the start is far from the solution, so that the first rounds are sketches.
+        is_final: Whether the plan is the answer even if a soft goal is out of reach, so that it is never rough.
     """
 
     matrix: LinearDose
@@ -109,6 +110,7 @@ class MultiplierRounds:
     gives_up: bool = False
     is_rough: bool = False
     is_far: bool = False
+    is_final: bool = False
 
     def __post_init__(self) -> None:
         self._best: _Found | None = None
@@ -145,7 +147,8 @@ class MultiplierRounds:
     def _tolerance(self) -> float:
         asked = self.asked
         is_short = asked.are_soft_goals and asked.penalty >= asked.limit_cap and asked.at_their_caps(asked.limits)
-        return max(self.solver.tolerance, _ROUGH) if self.is_rough or is_short else self.solver.tolerance
+        is_rough = self.is_rough or (is_short and not self.is_final)
+        return max(self.solver.tolerance, _ROUGH) if is_rough else self.solver.tolerance
 
     @property
     def _is_near(self) -> bool:

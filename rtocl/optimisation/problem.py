@@ -79,6 +79,7 @@ class Problem:
         gives_up: bool = False,
         are_soft_goals: bool = False,
         is_far: bool = False,
+        is_final: bool = False,
     ) -> Solution:
         """The best plan that meets the goals and, where they allow it, the limits.
 
@@ -89,6 +90,7 @@ class Problem:
             limit_cap: The largest penalty weight of the limits.
             gives_up: If they are out of reach at that weight, the plan need not meet the goals either.
             are_soft_goals: The limits are soft goals. If one is out of reach, the plan need not be finished.
+            is_final: It is finished all the same.
             is_far: The start is far from the solution.
         """
         if isinstance(start, Solution):
@@ -112,7 +114,8 @@ class Problem:
             ).run(weights, cutoff)
         constraints, dose_gy = (goals, limits, soft_goals), self.protocol.prescription_gy
         asked = Requirements(self.core, constraints, dose_gy, limit_cap, are_soft_goals=are_soft_goals)
-        return MultiplierRounds(self.matrix, self.solver, asked, gives_up, self.is_rough, is_far).run(weights, cutoff)
+        rounds = MultiplierRounds(self.matrix, self.solver, asked, gives_up, self.is_rough, is_far, is_final)
+        return rounds.run(weights, cutoff)
 
     def holding(self, limits: Sequence[Constraint], solution: Solution) -> Solution:
         """A start for `solve`, in which limits that a plan meets are hard goals."""
