@@ -106,7 +106,10 @@ class Spots:
         doses, structure = dvhs[name].extremes_gy, dvhs[name].sampler.structure
         point = dvhs[name].sampler.extremes[np.array([doses.argmin()])]
         place = point.places_mm[0] if point.corner[0] >= 0 else structure.centroid_mm.copy()
-        slab = min(structure.slabs, key=lambda slab: abs(slab.z_mm - place[2]))
+        # A point on the face between two slabs may lie in the outline of only one.
+        _, lower, upper = structure.heights_mm
+        beside = shapely.distance([slab.outline for slab in structure.slabs], shapely.Point(place[:2]))
+        slab = structure.slabs[np.hypot(beside, place[2] - np.clip(place[2], lower, upper)).argmin()]
         place[2] = np.clip(place[2], slab.lower_mm + 0.1, slab.upper_mm - 0.1)  # so that its slice has the contour
         beyond = "" if point.corner[0] >= 0 else ", which reaches beyond the dose grid"
         return Spot("cold", "Coldest inside the targets", f"{doses.min():.1f} Gy in {name}{beyond}", place)
