@@ -41,14 +41,20 @@ def alongside(work: Callable[[], None], *, is_needed: bool = True) -> Iterator[N
 
 
 def _started(work: Callable[[], None]) -> int | None:
+    # Signals wait until the second process is within its work. Earlier, one would unwind its copy of this stack.
+    blocked, child = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals()), None
     try:
-        with warnings.catch_warnings(action="ignore"):  # our other threads sleep, or only draw the progress bar
-            if child := os.fork():
-                return child
-    except OSError:
-        return None
+        # Our other threads sleep, or only draw the progress bar.
+        with suppress(OSError), warnings.catch_warnings(action="ignore"):
+            child = os.fork()
+    finally:
+        if child != 0:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+    if child != 0:
+        return child
     status = 1
     try:
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
         with warnings.catch_warnings(record=True) as caught, progress.listening(lambda *_: None, lambda _: None):
             work()
         status = int(any(issubclass(each.category, UserWarning) for each in caught))

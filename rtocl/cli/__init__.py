@@ -2,7 +2,6 @@
 
 import gc
 import io
-import signal
 import sys
 from typing import Any
 
@@ -10,6 +9,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from rtocl._runtime.forks import may_fork
+from rtocl._runtime.signals import end_on_signals
 from rtocl._version import RESEARCH_NOTICE, __version__
 from rtocl.cli import adapting, checking, cohorts, explaining, learning, linacs, measuring, planning, reading, selecting
 
@@ -83,8 +83,7 @@ def _options(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a structure's name may not fit the terminal's encoding
-    # Ending by an exception lets half-written output be removed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    end_on_signals()
     # Collecting garbage among the libraries' many objects takes a tenth of a command's time, most of it at the exit.
     gc.set_threshold(200_000)
     may_fork.set(True)

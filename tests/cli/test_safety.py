@@ -36,10 +36,11 @@ def test_a_full_disk_leaves_the_earlier_plan(replacing, tmp_path):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_in_the_middle_of_writing_leaves_the_earlier_plan(replacing, tmp_path, number):
     def listen():
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
     before = contents(tmp_path)
     with subprocess.Popen(replacing, preexec_fn=listen, stderr=subprocess.PIPE, text=True) as process:
@@ -49,6 +50,31 @@ def test_a_signal_in_the_middle_of_writing_leaves_the_earlier_plan(replacing, tm
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 128 + number
     assert contents(tmp_path) == before
+
+
+LOST_SIGNAL = """
+import signal, sys, time
+from rtocl._runtime.signals import end_on_signals
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal(int(sys.argv[1]))
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+end_on_signals()
+try:
+    Finalised()
+    for _ in range(500):
+        time.sleep(0.01)
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_comes_within_a_finaliser_still_ends_the_command(number):
+    ended = subprocess.run([sys.executable, "-c", LOST_SIGNAL, str(int(number))], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (128 + number, "")
 
 
 def test_memory_is_estimated_before_the_matrix_is_built(small_patient, small_protocol, monkeypatch):
