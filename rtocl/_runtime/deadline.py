@@ -8,6 +8,7 @@ from contextvars import ContextVar
 
 from rtocl.errors import InfeasibleError, InputError
 
+CUT_SHORT = "The time limit ended the search. This is the best verified result found by then."
 _end: ContextVar[float] = ContextVar("end", default=math.inf)
 
 
@@ -48,7 +49,7 @@ def end_now() -> None:
 
 def warnings() -> list[str]:
     """For the result of a search that has just ended."""
-    return ["The time limit ended the search. This is the best verified result found by then."] * has_passed()
+    return [CUT_SHORT] * has_passed()
 
 
 def ran_out(before: str) -> InfeasibleError:

@@ -239,7 +239,7 @@ class MultiplierRounds:
             asked.penalty *= _EASING
 
     def _state(self, weights: Floats) -> str:
-        if unmet := self.asked.unmet:
+        if unmet := self.asked.waiting:
             return f"{unmet[0].label} is missed by {unmet[0].miss(weights):.2g}"
         return f"objective {self.asked.objective:.4g}"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from rtocl._runtime import deadline
 from rtocl.adaptation.sweep import Sweep
 from rtocl.evaluation.metrics import NEAR_MINIMUM, Feature, Metric
 from rtocl.patient.names import REMAINDERS
@@ -91,6 +92,8 @@ def heading(plan: Plan) -> str:
 
 def without_harm(plan: Plan) -> str:
     """How far the risks go down if no dose may get worse."""
+    if plan.does_harm and plan.case.protocol.review.avoid_harm and deadline.CUT_SHORT in plan.warnings:
+        return "The time limit cut the search short. A longer one may avoid some of this."
     texts = []
     for result in plan.risks if plan.does_harm else ():
         if (value := result.without_harm) is not None:

@@ -12,6 +12,7 @@ from scipy import ndimage
 import rtocl
 from rtocl._runtime import deadline
 from rtocl.adaptation import adapter
+from rtocl.adaptation.harm import HarmAvoider
 from rtocl.optimisation.multipliers import MultiplierRounds
 from rtocl.patient.grid import Grid
 from tests.adaptation.models import fitted
@@ -230,3 +231,17 @@ def test_a_search_without_harm_that_runs_out_of_time_keeps_its_plan(baseline, mo
     assert plan.risks[0].risk < 0.98 * plan.risks[0].baseline
     assert not plan.does_harm
     assert any("time ran out" in warning for warning in plan.warnings)
+
+
+def test_harm_that_a_time_limit_left_is_not_called_unavoidable(baseline, lowest, harmless, monkeypatch):
+    def until_the_time_limit(*given, **named):
+        deadline.end_now()
+        return search(*given, **named)
+
+    search = HarmAvoider.harmless
+    monkeypatch.setattr(HarmAvoider, "harmless", until_the_time_limit)
+    limit = (lowest.risks[0].risk + harmless.risks[0].risk) / 2
+    plan = rtocl.adapt(baseline, rtocl.RiskLimit(MODEL, limit), time_limit_s=600)
+    assert plan.does_harm
+    assert "A longer one may avoid some of this" in str(plan)
+    assert "A longer one" not in str(lowest)
