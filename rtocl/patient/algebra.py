@@ -111,9 +111,8 @@ class _Margins:
             heights = np.maximum(lower - z, z - upper).clip(0)
             radii = np.sqrt((margin_mm**2 - heights**2).clip(0)).round(9)
             near = [buffer(k, radii[k]) for k in np.flatnonzero(heights <= margin_mm).tolist()]
-            return Slab(
-                z, z - half, z + half, polygons(_simplified(shapely.union_all(near), 0.02)) if near else NOTHING
-            )
+            outline = polygons(_simplified(shapely.union_all(near), 0.02)) if near else NOTHING
+            return Slab(z, z - half, z + half, outline)
 
         if (margin_mm, ct) not in self._made:
             self._made[margin_mm, ct] = Structure.of(in_threads([partial(on, z) for z in ct.axis(2).tolist()]))

@@ -92,14 +92,14 @@ def heading(plan: Plan) -> str:
 
 def without_harm(plan: Plan) -> str:
     """How far the risks go down if no dose may get worse."""
-    if plan.does_harm and plan.case.protocol.review.avoid_harm and deadline.CUT_SHORT in plan.warnings:
-        return "The time limit cut the search short. A longer one may avoid some of this."
     texts = []
     for result in plan.risks if plan.does_harm else ():
         if (value := result.without_harm) is not None:
             best = "lowest risk" if result.request.sign > 0 else "highest benefit"
             by = f" by {result.model.name}" if len(plan.risks) > 1 else ""
             texts.append(f"the {best} found{by} is {result.model.show(value)} ({value:.1%})")
+    if not texts and plan.does_harm and plan.case.protocol.review.avoid_harm and deadline.CUT_SHORT in plan.warnings:
+        return "The time limit cut the search short. A longer one may avoid some of this."
     return f"With no dose worse, {' and '.join(texts)}; see --max-risk lowest --no-harm." if texts else ""
 
 
