@@ -8,7 +8,6 @@ import numpy as np
 import shapely
 
 from rtocl._runtime.arrays import Floats
-from rtocl._runtime.lazy import cached_property
 from rtocl.errors import InputError
 from rtocl.patient.grid import Triple
 from rtocl.patient.patient import Patient
@@ -34,7 +33,7 @@ class Beam:
     couch_deg: float = 0.0
     collimator_deg: float = 0.0
 
-    @cached_property
+    @property
     def axes(self) -> Floats:
         """Rows: the collimator's X and Y axes, and the direction of travel, in patient coordinates."""
         if self.position not in _ROOM_AXES:

@@ -90,7 +90,7 @@ class Problem:
             limit_cap: The largest penalty weight of the limits.
             gives_up: If they are out of reach at that weight, the plan need not meet the goals either.
             are_soft_goals: The limits are soft goals. If one is out of reach, the plan need not be finished.
-            is_final: It is finished all the same.
+            is_final: The plan is the answer, so it is finished even if a soft goal is out of reach.
             is_far: The start is far from the solution.
         """
         if isinstance(start, Solution):
